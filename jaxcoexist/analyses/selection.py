@@ -1,0 +1,46 @@
+"""Arguments that several analyses share: which species, and which starting states."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.names import species_index
+from jaxcoexist.contract.structure import split
+from jaxcoexist.engine.community import Key, stagger
+from jaxcoexist.engine.plan import START, START_OTHER
+
+
+def positions(model: Model, labels: Any) -> list[int]:
+    """The positions of one species or several; of none for None."""
+    split(model)
+    if labels is None:
+        return []
+    labels = [labels] if isinstance(labels, str) or not np.iterable(labels) else labels
+    return list(dict.fromkeys(species_index(label, model.species) for label in labels))
+
+
+def invaders_of(model: Model, labels: Any) -> tuple[list[int], dict[str, Any]]:
+    """The chosen invaders, by default all the species, and the coordinate that labels them."""
+    chosen = positions(model, labels)
+    if labels is not None and not chosen:
+        raise ValueError("invaders is empty; name at least one species.")
+    chosen = chosen or list(range(len(model.species)))
+    return chosen, {"invader": [model.species[j] for j in chosen]}
+
+
+def starting_state(count: int, start: int) -> dict[Key, np.ndarray]:
+    """Start 0 is the model's own. The others scatter each density over the three decades below it."""
+    scales = np.append(stagger(count), 1.0)
+    if start:
+        scales = 10 ** -np.random.default_rng(start).uniform(0, 3, count + 1)
+    keys = [*((START, (j,)) for j in range(count)), (START_OTHER, (0,))]
+    return {key: np.array(scale) for key, scale in zip(keys, scales, strict=True)}
+
+
+def disagree(values: np.ndarray, errors: np.ndarray, axis: int) -> np.ndarray:
+    """Whether some two estimates along an axis lie apart by much more than their errors."""
+    margin = 4 * errors + 1e-6
+    return np.nanmax(values - margin, axis, initial=-np.inf) > np.nanmin(values + margin, axis, initial=np.inf)

@@ -1,0 +1,101 @@
+"""Rates to a tolerance, for less work than the full run.
+
+Two short cuts apply, and both put their own error into ``rate_se``. A resident stops once its rates are
+accurate enough, which with tapered means is soon on an equilibrium, a cycle or a torus. And a rate is smooth
+in the invader's own parameter, so it is computed at a few values and interpolated. Whatever misses the
+tolerance is computed in full.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from jaxcoexist.analyses.rates import INVASION, invader_totals
+from jaxcoexist.engine import estimates
+from jaxcoexist.engine.community import Community, Key
+from jaxcoexist.engine.evaluate import Fold, Kernel, Results, Values, evaluate, take_rows
+from jaxcoexist.engine.run import Run
+from jaxcoexist.engine.settings import Settings
+from jaxcoexist.status import Status
+
+# Chaos makes four windows agree by chance far less often than it would two.
+_WINDOWS = 4
+_TAPERED_STEPS = 1000
+_NODES = 32
+
+
+def _tapered(run: Run) -> dict[str, jax.Array]:
+    growth = invader_totals(run, _WINDOWS)
+    means = growth.sums[:, 0] / growth.weights[:, None, None]
+    status = estimates.fate(run, growth.history).status
+    return {
+        "rate": means[-1],
+        "rate_se": 2 * jnp.ptp(means, axis=0) + estimates.rounding(means[-1]),
+        "status": jnp.where(growth.left_range, Status.NOT_FINITE.value, status),
+    }
+
+
+TAPERED = Kernel(_tapered)
+
+
+def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
+    """Folded values, run for longer and longer on the rows that still need it."""
+    if community.structure.varying:
+        stages = [(INVASION, steps) for steps in (2500 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
+    else:
+        stages = [(TAPERED, _TAPERED_STEPS)] if settings.steps >= 4 * _TAPERED_STEPS else []
+        stages += [(INVASION, steps) for steps in (10_000 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
+    shape = np.broadcast_shapes((1, 1), *(value.shape for value in values.values()))
+    results = {"rate": np.empty(shape), "rate_se": np.empty(shape), "status": np.empty(shape, np.int8)}
+    rows = np.arange(shape[0])
+    for kernel, steps in [*stages, (INVASION, settings.steps)]:
+        found = evaluate(kernel, community, take_rows(values, rows), dataclasses.replace(settings, steps=steps))
+        for name, result in results.items():
+            result[rows] = found[name]
+        rows = rows[~((results["rate_se"][rows] <= tolerance) & (results["status"][rows] == Status.OK)).all(axis=1)]
+        if not len(rows):
+            break
+    return results
+
+
+def _interpolated(community: Community, values: Values, key: Key, settings: Settings, tolerance: float) -> Results:
+    x = values[key][0]
+    # Yields and the like act through their logarithm.
+    forward, back = (np.log, np.exp) if x.min() > 0 and x.max() > 1 else (np.asarray, np.asarray)
+    low, high = forward(x.min()), forward(x.max())
+    nodes = chebyshev.chebpts2(_NODES)
+    at_nodes = np.clip(back(low + (high - low) * (nodes + 1) / 2), x.min(), x.max())
+    coarse = _staged(community, {**values, key: at_nodes[None]}, settings, tolerance / 2)
+
+    place = 2 * (forward(x) - low) / (high - low) - 1
+    coefficients = np.einsum("rn,kn->rk", coarse["rate"], np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)))
+    truncation = np.abs(coefficients[:, -8:]).sum(axis=1, keepdims=True)
+    right = np.clip(np.searchsorted(nodes, place), 1, _NODES - 1)
+    results = {
+        "rate": np.einsum("rk,kc->rc", coefficients, np.ascontiguousarray(chebyshev.chebvander(place, _NODES - 1).T)),
+        "rate_se": np.maximum(coarse["rate_se"][:, right - 1], coarse["rate_se"][:, right]) + truncation,
+        "status": np.repeat(coarse["status"][:, :1], len(x), axis=1),
+    }
+    # Interpolating is harmless where it adds little to an error that the full run cannot reduce.
+    allowed = np.maximum(tolerance / 2, 0.1 * coarse["rate_se"].min(axis=1))
+    rows = np.flatnonzero(~(truncation[:, 0] <= allowed) | (np.ptp(coarse["status"], axis=1) > 0))
+    if len(rows):
+        for name, exact in evaluate(INVASION, community, take_rows(values, rows), settings).items():
+            results[name][rows] = exact
+    return results
+
+
+def rates_to_tolerance(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
+    fold = Fold.of(community, values)
+    folded = {key: fold.fold(value) for key, value in values.items()}
+    along = [key for key, value in folded.items() if value.shape[1] > 1]
+    if len(along) == 1 and len(folded[along[0]]) == 1 and len(np.unique(folded[along[0]])) >= 3 * _NODES:
+        results = _interpolated(community, folded, along[0], settings, tolerance)
+    else:
+        results = _staged(community, folded, settings, tolerance)
+    return {name: fold.unfold(result) for name, result in results.items()}

@@ -1,0 +1,150 @@
+"""Invasion rates and outcomes over a grid."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from jaxcoexist.analyses import outcomes, selection
+from jaxcoexist.analyses.rates import INVASION
+from jaxcoexist.analyses.shortcuts import rates_to_tolerance
+from jaxcoexist.contract.model import Model
+from jaxcoexist.declared import positive_number
+from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.evaluate import Values, evaluate
+from jaxcoexist.engine.settings import whole_number
+from jaxcoexist.grid.axes import Over
+from jaxcoexist.grid.run import Options, run, takes_options
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable, with_error
+from jaxcoexist.status import Status
+
+
+def rate_variables(*dims: str) -> dict[str, Variable]:
+    return with_error("rate", dims, "long-term growth rate when rare, per time step") | {"status": status_variable(*dims)}
+
+
+def _rates(tile: Tile, community: Community, values: Values, tolerance: float | None) -> Arrays:
+    if tolerance is None:
+        return evaluate(INVASION, community, values, tile.settings)
+    return rates_to_tolerance(community, values, tile.settings, tolerance)
+
+
+def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile: Tile) -> Arrays:
+    count = len(tile.model.species)
+
+    def one(invader: int) -> Arrays:
+        community = Community(tile.model, invader)
+        if starts == 1:
+            return _rates(tile, community, tile.values, tolerance)
+        runs = [_rates(tile, community, tile.values | selection.starting_state(count, k), tolerance) for k in range(starts)]
+        rate, error, status = (np.stack([one[name] for one in runs], -1) for name in ("rate", "rate_se", "status"))
+        # A start that has not settled says nothing of where it is going.
+        apart = selection.disagree(np.where(status == Status.NOT_SETTLED, np.nan, rate), error, -1)
+        flagged = np.where(apart & (runs[0]["status"] == Status.OK), Status.ALTERNATIVE_ATTRACTORS, runs[0]["status"])
+        return runs[0] | {"status": flagged, "rate_by_start": rate}
+
+    results = tile.stack(one, invaders)
+    if invaders == list(range(count)):
+        results["outcome"] = outcomes.classify(results["rate"], results["rate_se"], results["status"])
+    return results
+
+
+@takes_options
+def sweep(
+    model: Model,
+    over: Over,
+    *,
+    starts: int = 1,
+    tolerance: float | None = None,
+    invaders: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Invasion rates, their errors and the outcome, for every combination of the values in ``over``.
+
+    ``over`` maps parameter names to values. It may also be a DataFrame with one parameter set a row, a
+    Dataset of posterior draws, a list of these to cross, or ``{}`` for the model as it stands.
+
+    ``starts`` tries that many starting states, adds ``rate_by_start``, and flags cells in which they
+    disagree. ``tolerance`` lets each resident stop as soon as its rates have errors that small, with
+    ``steps`` as the limit. ``invaders`` limits the work to some species, and then there is no ``outcome``.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.SeedPredation(G=0.5, Y=[30, 50], s=[0.8, 0.4], a=1, sp=0.5)
+    >>> jc.sweep(model, {"Y1": [20, 30], "Y2": [40, 50, 60]}).rate.shape
+    (2, 3, 2)
+    """
+    chosen, coords = selection.invaders_of(model, invaders)
+    starts = whole_number("starts", starts, 1)
+    tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+    variables = rate_variables("invader")
+    if chosen == list(range(len(model.species))):
+        variables["outcome"] = outcomes.variable(model.species)
+    if starts > 1:
+        variables["rate_by_start"] = Variable(("invader", "start"), "rate from each starting state")
+        coords["start"] = np.arange(starts)
+    arguments = {"starts": starts, "tolerance": tolerance, "invaders": coords["invader"]}
+    analysis = Analysis("sweep", functools.partial(_sweep_tile, chosen, starts, tolerance), variables, coords, arguments)
+    died: list[bool] = []
+    result = run(analysis, model, over, options, lambda arrays: died.append((arrays["status"] == Status.RESIDENT_DIED_OUT).any()))
+    if len(model.species) > 2 and any(died):
+        warnings.warn(
+            "In some cells the residents do not persist together (status resident_died_out), so mutual "
+            "invasibility does not decide coexistence there. Use jc.invasion_graph.",
+            stacklevel=2,
+        )
+    return result
+
+
+def pair_community(model: Model, invader: int, resident: int | None) -> Community:
+    return Community(model, invader, set(range(len(model.species))) - {invader, resident})
+
+
+def pair_matrix(tile: Tile, work: Any, variables: dict[str, Variable]) -> Arrays:
+    """Results of ``work((invader, resident))`` for every ordered pair, with the diagonal not computed."""
+    count = len(tile.model.species)
+    pairs = list(itertools.permutations(range(count), 2))
+    results = {}
+    for name, stacked in tile.stack(work, pairs).items():
+        results[name] = np.full((*tile.shape, count, count), variables[name].fill, stacked.dtype)
+        results[name][(..., *zip(*pairs, strict=True))] = stacked
+    return results
+
+
+def pair_coords(model: Model) -> dict[str, Any]:
+    labels = selection.invaders_of(model, None)[1]["invader"]
+    if len(labels) < 2:
+        raise ValueError("The model has one species, so there is no pair.")
+    return {"invader": labels, "resident": labels}
+
+
+_PAIR_VARIABLES = rate_variables("invader", "resident") | {
+    "outcome": outcomes.variable(["invader", "resident"], ("invader", "resident"))
+}
+
+
+def _pairs_tile(tile: Tile) -> Arrays:
+    results = pair_matrix(
+        tile, lambda pair: evaluate(INVASION, pair_community(tile.model, *pair), tile.values, tile.settings), _PAIR_VARIABLES
+    )
+    both = (np.stack([results[name], np.swapaxes(results[name], -1, -2)], -1) for name in ("rate", "rate_se", "status"))
+    outcome = np.where(results["status"] == Status.NOT_COMPUTED, outcomes.NOT_COMPUTED, outcomes.classify(*both))
+    return results | {"outcome": outcome}
+
+
+@takes_options
+def sweep_pairs(model: Model, over: Over = None, **options: Unpack[Options]) -> xr.Dataset:
+    """``sweep`` for every pair of a species pool, each pair on its own.
+
+    The variables have the dimensions ``invader`` and ``resident``. The diagonal is not computed.
+
+    >>> import jaxcoexist as jc
+    >>> pool = jc.models.BevertonHolt(G=1, Y=[2, 4, 8], s=0, alpha=1)
+    >>> round(float(jc.sweep_pairs(pool).rate.sel(invader=3, resident=1)), 3)
+    1.386
+    """
+    return run(Analysis("sweep_pairs", _pairs_tile, _PAIR_VARIABLES, pair_coords(model), weight=4), model, over, options)

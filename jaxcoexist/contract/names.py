@@ -1,0 +1,118 @@
+"""Parameter names as users write them: ``Y``, ``Y1``, ``Y[avena]``, ``alpha[1,2]``, ``G.rho``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcoexist.contract.species import correlation_range
+from jaxcoexist.declared import Option, Parameter, suggest
+from jaxcoexist.env._base import Environment
+
+
+@dataclass(frozen=True)
+class Target:
+    """Some entries of one array of a model. ``leaf`` is ``"Y"`` or, inside an environment, ``"G.rho"``."""
+
+    leaf: str
+    entries: tuple[int, ...]
+    shape: tuple[int, ...]
+    parameter: Parameter
+    species_axes: int
+
+
+def leaves(model: Any) -> dict[str, Target]:
+    """Every array that can be swept, whole."""
+    found = {}
+
+    def add(leaf: str, shape: tuple[int, ...], parameter: Parameter, species_axes: int) -> None:
+        found[leaf] = Target(leaf, tuple(range(int(np.prod(shape)))), shape, parameter, species_axes)
+
+    for name, parameter in model._parameters().items():
+        value, shape = getattr(model, name), model._shape(name)
+        if not isinstance(value, Environment):
+            add(name, shape, parameter, parameter.species_axes)
+            continue
+        for field, declared in value._parameters().items():
+            if field in value._entrywise:
+                add(f"{name}.{field}", shape, declared, parameter.species_axes)
+            elif field not in value._data:
+                add(f"{name}.{field}", (), correlation_range(shape) if field == "rho" else declared, 0)
+    return found
+
+
+def entry_names(target: Target, species: Sequence[Hashable]) -> list[str]:
+    """The plainest name of each of a target's entries."""
+    if not target.shape:
+        return [target.leaf]
+    names = []
+    for entry in target.entries:
+        index = np.unravel_index(entry, target.shape)
+        parts = [str(species[i] if axis < target.species_axes else i + 1) for axis, i in enumerate(index)]
+        short = len(parts) == 1 and parts[0] == str(index[0] + 1) and not target.leaf[-1].isdigit()
+        names.append(target.leaf + parts[0] if short else f"{target.leaf}[{','.join(parts)}]")
+    return names
+
+
+def species_index(label: Any, species: Sequence[Hashable]) -> int:
+    """The position of a species given by its label or, failing that, counted from 1."""
+    names, text = [str(name) for name in species], str(label).strip()
+    if text in names:
+        return names.index(text)
+    if text.isdecimal() and 1 <= int(text) <= len(names):
+        return int(text) - 1
+    raise ValueError(f"There is no species {text!r}.{suggest(text, names)} The species are {', '.join(names)}.")
+
+
+def resolve(model: Any, name: str) -> Target:
+    """The entries that a name refers to."""
+    if not isinstance(name, str):
+        raise TypeError(f"A parameter is named by a string such as 'Y1', but got {name!r}.")
+    known = leaves(model)
+    if name in known:
+        return known[name]
+    bracketed = re.fullmatch(r"(.+?)\[(.+)\](\.\w+)?", name)
+    numbered = re.fullmatch(r"(.+?)(\d+)(\.\w+)?", name)
+    match = bracketed or numbered
+    leaf = match[1] + (match[3] or "") if match else name
+    if not match or leaf not in known:
+        raise ValueError(_unknown(model, name, leaf, known))
+    whole = known[leaf]
+    parts = match[2].split(",") if len(whole.shape) > 1 else [match[2]]
+    if len(parts) != len(whole.shape):
+        example = entry_names(whole, model.species)[-1]
+        raise ValueError(f"{name!r} does not fit {leaf}, which has shape {whole.shape}; write {example!r}.")
+    try:
+        index = [
+            species_index(part, model.species) if axis < whole.species_axes else _position(part, size)
+            for axis, (part, size) in enumerate(zip(parts, whole.shape, strict=True))
+        ]
+    except ValueError as error:
+        raise ValueError(f"In {name!r}: {error}") from None
+    entry = int(np.ravel_multi_index(tuple(index), whole.shape))
+    return Target(leaf, (entry,), whole.shape, whole.parameter, whole.species_axes)
+
+
+def _position(text: str, size: int) -> int:
+    if not text.strip().isdecimal() or not 1 <= int(text) <= size:
+        raise ValueError(f"{text!r} is not a position from 1 to {size}.")
+    return int(text) - 1
+
+
+def _unknown(model: Any, name: str, leaf: str, known: dict[str, Target]) -> str:
+    declaration = model.declarations().get(leaf)
+    if isinstance(declaration, Option):
+        return f"{leaf} is an option, not a number. Make one model for each value: model.replace({leaf}=...)."
+    if declaration is not None:
+        fields = [other for other in known if other.startswith(leaf + ".")]
+        cure = f"Use one of {', '.join(fields)}" if fields else "Replace the whole series"
+        return f"{name!r} cannot be set to a number, because {leaf} varies from year to year. {cure}."
+    names = [*known, *(entry for target in known.values() for entry in entry_names(target, model.species))]
+    return (
+        f"{type(model).__name__} has no parameter {name!r}.{suggest(name, names)} "
+        f"Its parameters are {', '.join(known)}."
+    )

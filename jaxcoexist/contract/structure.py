@@ -1,0 +1,125 @@
+"""A model split into its form, which keys compiled code, and its numbers, which do not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoexist.contract.model import ContinuousModel, Model
+from jaxcoexist.declared import Option, Parameter, is_traced
+from jaxcoexist.env import Periodic, Series
+from jaxcoexist.env._base import Environment
+from jaxcoexist.env._distributions import Distribution
+
+
+@dataclass(frozen=True)
+class Form:
+    """One parameter as the equations see it."""
+
+    name: str
+    shape: tuple[int, ...]
+    species_axes: int
+    bounds: tuple[float, float]
+    environment: type[Environment] | None
+    resampled: bool
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    def varies_as(self, kind: type[Environment]) -> bool:
+        return self.environment is not None and issubclass(self.environment, kind)
+
+    def leaf_axes(self) -> dict[str, tuple[int, ...]]:
+        """The arrays that make up this parameter, and which of their axes run over species."""
+        axes = tuple(range(self.species_axes))
+        if self.environment is None:
+            return {self.name: axes}
+        special = {"values": tuple(axis + 1 for axis in axes)}
+        return {
+            f"{self.name}.{field}": axes if field in self.environment._entrywise else special.get(field, ())
+            for field in self.environment._parameters()
+        }
+
+
+@dataclass(frozen=True)
+class Structure:
+    kind: type[Model]
+    options: tuple[tuple[str, Any], ...]
+    count: int
+    forms: tuple[Form, ...]
+
+    @property
+    def continuous(self) -> bool:
+        return issubclass(self.kind, ContinuousModel)
+
+    @property
+    def varying(self) -> tuple[Form, ...]:
+        return tuple(form for form in self.forms if form.environment is not None)
+
+    @property
+    def random(self) -> bool:
+        return any(form.resampled or form.varies_as(Distribution) for form in self.forms)
+
+    @property
+    def periodic(self) -> tuple[Form, ...]:
+        return tuple(form for form in self.forms if form.varies_as(Periodic))
+
+    def form(self, leaf: str) -> Form:
+        return next(form for form in self.forms if form.name == leaf.partition(".")[0])
+
+    def build(self, values: Mapping[str, Any]) -> Model:
+        """The model of one year, whose parameters are plain arrays."""
+        static = (*self.options, ("species", tuple(range(1, self.count + 1))), ("_species_given", False))
+        return self.kind._unflatten(static, [values[form.name] for form in self.forms])
+
+    def reorder(self, leaves: Mapping[str, Any], order: Any) -> dict[str, Any]:
+        """The same numbers with the species in another order."""
+        reordered = dict(leaves)
+        for form in self.forms:
+            for leaf, axes in form.leaf_axes().items():
+                for axis in axes:
+                    library = jnp if is_traced((reordered[leaf], order)) else np
+                    reordered[leaf] = library.take(reordered[leaf], order, axis=axis)
+        return reordered
+
+
+def split(model: Model) -> tuple[Structure, dict[str, Any]]:
+    """A model's structure, and its arrays at full shape under names such as ``Y`` and ``G.rho``."""
+    if not isinstance(model, Model):
+        hint = " Call the class with its parameters." if isinstance(model, type) else ""
+        raise TypeError(f"The first argument must be a model such as jc.models.Lottery(...), not {model!r}.{hint}")
+    forms, options, leaves = [], [], {}
+    for name, declaration in model.declarations().items():
+        value = getattr(model, name)
+        if isinstance(declaration, Option):
+            options.append((name, value))
+            continue
+        forms.append(_form(name, declaration, value, model._shape(name)))
+        leaves.update(_arrays(forms[-1], value))
+    return Structure(type(model), tuple(options), len(model.species), tuple(forms)), leaves
+
+
+def _form(name: str, parameter: Parameter, value: Any, shape: tuple[int, ...]) -> Form:
+    environment = type(value) if isinstance(value, Environment) else None
+    resampled = isinstance(value, Series) and bool(value.resample)
+    return Form(name, shape, parameter.species_axes, (parameter.low, parameter.high), environment, resampled)
+
+
+def _arrays(form: Form, value: Any) -> dict[str, Any]:
+    def spread(array: Any, shape: tuple[int, ...]) -> Any:
+        return (jnp if is_traced(array) else np).broadcast_to(array, shape)
+
+    if not isinstance(value, Environment):
+        return {form.name: spread(value, form.shape)}
+    fields = {field: getattr(value, field) for field in value._parameters()}
+    for field in value._entrywise:
+        fields[field] = spread(fields[field], form.shape)
+    if isinstance(value, Series):
+        years = value.values.reshape(value.values.shape + (1,) * (len(form.shape) + 1 - value.values.ndim))
+        fields["values"] = spread(years, (len(years), *form.shape))
+    return {f"{form.name}.{field}": array for field, array in fields.items()}

@@ -1,0 +1,69 @@
+"""A model from nothing but a growth function."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcoexist.contract import species as species_rules
+from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.declared import Parameter, as_numbers
+from jaxcoexist.env._base import Environment
+
+
+def from_growth(
+    function: Callable[..., jax.Array],
+    /,
+    *,
+    species: int | Sequence[Hashable] | None = None,
+    continuous: bool = False,
+    **parameters: Any,
+) -> Model:
+    """Wrap ``function(N, **parameters)``, which gives every species' per-capita growth, as a model.
+
+    Growth is N(t+1)/N(t), or (1/N) dN/dt if ``continuous``. A parameter with one value a species (or a
+    pair of species) can be swept by entry, as ``Y1`` or ``alpha[1,2]``, and any may be an environment.
+    The limiting factor is the vector of densities, so that is what ``partition`` calls competition.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.from_growth(lambda N, Y: Y / (1 + N.sum()), Y=[4, 2])
+    >>> [round(float(rate), 3) for rate in jc.invasion_rates(model)]
+    [0.693, -0.693]
+    """
+    if not callable(function):
+        raise TypeError(f"from_growth needs a function of the densities, but got {function!r}.")
+    shapes = {name: _shape(name, value) for name, value in parameters.items()}
+    if species is None and not any(shapes.values()):
+        raise ValueError("from_growth cannot tell how many species there are; add species=2, or their names.")
+    guessed = {name: Parameter(1) for name in parameters}
+    count = len(species_rules.labels(species, guessed, parameters)[0])
+    axes = tuple((name, len(s) if s in ((count,), (count, count)) else 0) for name, s in shapes.items())
+    return _model_class(function, continuous, axes)(species=species, **parameters)
+
+
+def _shape(name: str, value: Any) -> tuple[int, ...]:
+    if isinstance(value, Environment):
+        return max(value._entry_shapes().values(), key=len)
+    if isinstance(value, dict):
+        return (len(value),) * (1 + isinstance(next(iter(value.values())), dict))
+    return np.shape(as_numbers(name, value))
+
+
+@functools.lru_cache(maxsize=64)
+def _model_class(
+    function: Callable[..., jax.Array], continuous: bool, axes: tuple[tuple[str, int], ...]
+) -> type[Model]:
+    def factors(self: Model, N: jax.Array, state: Arrays) -> Arrays:
+        return {"density": N}
+
+    def growth(self: Model, factors: Arrays) -> jax.Array:
+        return function(factors["density"], **{name: getattr(self, name) for name, _ in axes})
+
+    declared = {name: Parameter(count, ndim=0 if count else None) for name, count in axes}
+    name = getattr(function, "__name__", "").strip("<>") or "function"
+    base = ContinuousModel if continuous else Model
+    return type(name, (base,), {**declared, "factors": factors, "growth": growth})

@@ -1,0 +1,1 @@
+"""Trajectories and their averages, for any model. Nothing here names a model or knows of labels."""

@@ -1,0 +1,92 @@
+"""Devices, and how much work each is given at a time."""
+
+from __future__ import annotations
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Sizes of one kernel call, for a model and an analysis of unit weight."""
+
+    # Rows when nothing is shared; rows and columns when something is.
+    lone_rows: int
+    rows: int
+    columns: int
+    fuse: int
+    tile: int
+    compiler_options: tuple[tuple[str, Any], ...]
+
+
+# On a CPU the arrays of a year should stay in the first two caches. A GPU needs enough cells to fill it,
+# and several years in one launch.
+_CPU = Tuning(512, 128, 256, 1, 2**18, (("xla_cpu_prefer_vector_width", 512),))
+_ACCELERATOR = Tuning(2**20, 2**12, 2**10, 10, 2**22, ())
+# Batch sums, a block of variables and working space, generously.
+_BYTES_A_CELL = 4096
+
+
+def tuning(platform: str, memory: int | None = None) -> Tuning:
+    if platform == "cpu":
+        return _CPU
+    shrink = 1
+    while memory and _ACCELERATOR.tile // shrink * _BYTES_A_CELL > memory // 2 and shrink < 2**10:
+        shrink *= 2
+    full = _ACCELERATOR
+    return Tuning(full.lone_rows // shrink, full.rows // shrink, full.columns, full.fuse, full.tile, ())
+
+
+def tuning_for(device: Any) -> Tuning:
+    return tuning(device.platform, (device.memory_stats() or {}).get("bytes_limit"))
+
+
+def device_name(device: Any) -> str:
+    """A device argument as text that means the same in another process: "cpu", "gpu" or "gpu:0,1"."""
+    if device is None:
+        return jax.default_backend()
+    if isinstance(device, str):
+        return device.lower()
+    chosen = list(device) if isinstance(device, list | tuple) else [device]
+    if not chosen or not all(isinstance(one, jax.Device) for one in chosen):
+        raise TypeError(f"device must be 'cpu', 'gpu', a JAX device or a list of them, but got {device!r}.")
+    local = jax.local_devices(backend=chosen[0].platform)
+    return f"{chosen[0].platform}:{','.join(str(local.index(one)) for one in chosen)}"
+
+
+def devices(name: str) -> list[Any]:
+    platform, _, numbers = name.partition(":")
+    try:
+        found = jax.local_devices(backend=platform)
+    except RuntimeError:
+        cure = 'Install the CUDA build with pip install ".[cuda]", or use' if platform in ("gpu", "cuda") else "Use"
+        raise ValueError(f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. {cure} device='cpu'.") from None
+    try:
+        return [found[int(number)] for number in numbers.split(",")] if numbers else found
+    except (IndexError, ValueError):
+        raise ValueError(f"device={name!r} does not exist; there are {len(found)}, numbered from 0.") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def lanes(name: str) -> int:
+    """How many kernel calls run at once."""
+    found = devices(name)
+    return max(cores(), len(found)) if found[0].platform == "cpu" else len(found)
+
+
+@functools.cache
+def threads(count: int) -> ThreadPoolExecutor:
+    # Threads, because JAX may already have started with one CPU device, and it releases the GIL.
+    return ThreadPoolExecutor(count, thread_name_prefix="jaxcoexist")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)

@@ -1,0 +1,112 @@
+"""The parameter values of every cell and year in a kernel."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxcoexist.contract.structure import Form
+from jaxcoexist.engine.dependence import dependence
+from jaxcoexist.engine.layout import Entries
+from jaxcoexist.engine.plan import Inputs, Plan
+from jaxcoexist.engine.weather import Drivers
+
+Edits = tuple[int, ...]
+
+
+class Parameters:
+    """Work that is the same every year is done on construction, outside the loop over years."""
+
+    def __init__(self, plan: Plan, inputs: Inputs) -> None:
+        self._plan, self._inputs = plan, inputs
+        self._all = tuple(range(len(plan.edits)))
+        self._residents = tuple(k for k in self._all if plan.edits[k].moves_residents)
+        self._prepared: dict[tuple[str, Edits], Any] = {}
+        self._constants: dict[str, Entries] = {}
+        self._trajectory = dependence(plan.structure, plan.present, plan.invader).trajectory
+        for form in plan.structure.forms:
+            variants = {self._of(form, self._residents), self._of(form, self._all)}
+            if plan.unrolled and form.environment is None:
+                self._constants[form.name] = Entries(tuple(self._entry(form, e) for e in range(form.size)), form.shape)
+            elif plan.unrolled:
+                variants.update(self._touching(form, entry) for entry in range(form.size))
+            for edits in sorted(variants):
+                self._prepared[form.name, edits] = self._prepare(form, edits)
+
+    def leaf(self, name: str, edits: Edits | None = None) -> jax.Array:
+        """A leaf with the axes (row, column) added. By default, as the residents see it."""
+        array = jnp.asarray(self._inputs.leaves[name], float)[..., None, None]
+        for k in self._residents if edits is None else edits:
+            edit = self._plan.edits[k]
+            if edit.leaf == name:
+                chosen = np.isin(np.arange(np.prod(array.shape[:-2], dtype=int)), edit.entries)
+                value = jnp.expand_dims(self._inputs.values[k], range(array.ndim - 2))
+                array = jnp.where(chosen.reshape(*array.shape[:-2], 1, 1), array + value if edit.additive else value, array)
+        return array
+
+    def _entry(self, form: Form, entry: int) -> jax.Array:
+        value = jnp.asarray(self._inputs.leaves[form.name], float).ravel()[entry].reshape(1, 1)
+        for k in self._touching(form, entry):
+            value = value + self._inputs.values[k] if self._plan.edits[k].additive else self._inputs.values[k]
+        return value[None]
+
+    def _of(self, form: Form, edits: Edits) -> Edits:
+        return tuple(k for k in edits if self._plan.edits[k].leaf.partition(".")[0] == form.name)
+
+    def _touching(self, form: Form, entry: int) -> Edits:
+        def touches(k: int) -> bool:
+            edit = self._plan.edits[k]
+            return entry in edit.entries or np.shape(self._inputs.leaves[edit.leaf]) != form.shape
+
+        return tuple(filter(touches, self._of(form, self._all)))
+
+    def _fields(self, form: Form, edits: Edits) -> dict[str, jax.Array]:
+        return {leaf.partition(".")[2]: self.leaf(leaf, edits) for leaf in form.leaf_axes()}
+
+    def _prepare(self, form: Form, edits: Edits) -> Any:
+        fields = self._fields(form, edits)
+        return fields[""] if form.environment is None else form.environment._prepare(fields)
+
+    def _array(self, form: Form, edits: Edits, drivers: Drivers) -> jax.Array:
+        prepared = self._prepared[form.name, edits]
+        if form.environment is None:
+            return prepared[..., None, :, :]
+        values = form.environment._value(prepared, drivers[form.name])
+        return jnp.moveaxis(values, 0, -3)
+
+    def whole(self, drivers: Drivers, *, residents_only: bool) -> dict[str, jax.Array]:
+        """Every parameter as an ordinary array."""
+        arrays = {}
+        for form in self._plan.structure.forms:
+            array = self._array(form, self._of(form, self._residents if residents_only else self._all), drivers)
+            if residents_only:
+                # In chaos the trajectory's cotangent overflows, and infinity times a zero density would
+                # spoil the gradient for the invader's own parameters.
+                used = np.array([(form.name, entry) in self._trajectory for entry in range(form.size)])
+                if not used.all():
+                    array = jnp.where(used.reshape(*form.shape, 1, 1, 1), array, lax.stop_gradient(array))
+            arrays[form.name] = array
+        return arrays
+
+    def values(self, drivers: Drivers, *, residents_only: bool = False) -> dict[str, Any]:
+        """Every parameter in the plan's layout."""
+        if not self._plan.unrolled:
+            return self.whole(drivers, residents_only=residents_only)
+        values = dict(self._constants)
+        for form in self._plan.structure.varying:
+            touching = [self._touching(form, entry) for entry in range(form.size)]
+            arrays = {edits: self._array(form, edits, drivers) for edits in dict.fromkeys(touching)}
+            indices = np.ndindex(form.shape)
+            values[form.name] = Entries(tuple(arrays[e][i] for e, i in zip(touching, indices, strict=True)), form.shape)
+        return values
+
+    def seasons(self) -> dict[str, dict[str, jax.Array]]:
+        """The fields of each ``Periodic``, for an integrator that needs its value at any time."""
+        return {
+            form.name: {name: x[..., None, :, :] for name, x in self._fields(form, self._residents).items()}
+            for form in self._plan.structure.periodic
+        }

@@ -1,0 +1,52 @@
+"""What a kernel is compiled for, and what it is then given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcoexist.contract.structure import Structure
+from jaxcoexist.engine.schedule import Blocking
+
+# Pseudo-parameters that multiply the starting densities of the species and of the other populations.
+START = "start of N"
+START_OTHER = "start of others"
+
+
+class Edit(NamedTuple):
+    """Entries of a leaf whose value differs between cells."""
+
+    leaf: str
+    entries: tuple[int, ...]
+    moves_residents: bool
+    # Added to the entries instead of replacing them, so that a derivative can be taken at zero.
+    additive: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    structure: Structure
+    present: tuple[bool, ...]
+    invader: int | None
+    edits: tuple[Edit, ...]
+    blocking: Blocking
+    unrolled: bool
+    # Hold densities as logs every year: slower, but nothing can underflow.
+    log_space: bool
+    # Years that the compiler is asked to fuse into one launch.
+    fuse: int = 1
+    # Keep the species' densities as they start, and let only the other state move.
+    clamped: bool = False
+
+
+class Inputs(NamedTuple):
+    leaves: dict[str, Any]
+    # One (row, column) array for each edit.
+    values: tuple[Any, ...]
+    # The user's number for each species here, which keys its random draws.
+    order: Any
+    seed: Any
+    burn_in: Any
+    steps: Any
+    # Starting values that replace the model's own.
+    initial: dict[str, Any]

@@ -1,0 +1,80 @@
+"""How a run's years are cut into blocks and batches."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+# Enough batches for a steady error estimate, and few enough that each outlasts the autocorrelation.
+BATCHES = 25
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """The part of a schedule that is compiled in. Growth is multiplied over a block, with one log at its end."""
+
+    years: int
+    # Years fused into one pass over the cells.
+    group: int
+    batches: int
+    # Whether the first or the last block has idle years.
+    padded: bool
+
+    @classmethod
+    def choose(cls, burn_in: int, steps: int, longest: int) -> Blocking:
+        longest = max(1, min(longest, steps // BATCHES))
+        common = math.gcd(burn_in, steps)
+        years = max(k for k in range(1, longest + 1) if common % k == 0)
+        padded = years * 3 < longest
+        if padded:
+            years = longest if longest <= 10 else longest // 10 * 10
+        group = max(k for k in range(1, 13) if years % k == 0)
+        return cls(years, group, min(BATCHES, steps), padded)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """``burn_in`` and ``steps`` may be traced, so that one compiled kernel serves runs of any length."""
+
+    blocking: Blocking
+    burn_in: Any
+    steps: Any
+
+    @property
+    def burn_blocks(self) -> Any:
+        return -(-self.burn_in // self.blocking.years)
+
+    @property
+    def blocks(self) -> Any:
+        return self.burn_blocks - (-self.steps // self.blocking.years)
+
+    def years(self, block: Any) -> Any:
+        """A block's years, counted from the first year of burn-in. The burn-in ends with a block."""
+        return self.burn_in + (block - self.burn_blocks) * self.blocking.years + jnp.arange(self.blocking.years)
+
+    def active(self, years: Any) -> Any:
+        return (years >= 0) & (years < self.burn_in + self.steps)
+
+    def part(self, block: Any, parts: int) -> Any:
+        """Which of ``parts`` nearly equal stretches of the averaged years a block lies in; -1 in burn-in."""
+        return jnp.maximum((block - self.burn_blocks) * parts // (self.blocks - self.burn_blocks), -1)
+
+    def edges(self, parts: int) -> Any:
+        """The year at which each stretch starts, and the year after the last."""
+        first_blocks = -(-jnp.arange(parts + 1) * (self.blocks - self.burn_blocks) // parts)
+        return self.burn_in + jnp.minimum(first_blocks * self.blocking.years, self.steps)
+
+    def taper(self, block: Any, parts: int) -> Any:
+        """Weights that fall smoothly to zero at both ends of each stretch.
+
+        A mean weighted so converges faster than any power of its length on a cycle or a torus (Das and
+        Yorke's weighted Birkhoff average), and so does its derivative, which a plain mean's never does.
+        """
+        part = jnp.maximum(self.part(block, parts), 0)
+        edges = self.edges(parts)
+        u = (self.years(block) - edges[part] + 0.5) / jnp.maximum(edges[part + 1] - edges[part], 1)
+        inside = (u > 0) & (u < 1)
+        return jnp.where(inside, jnp.exp(4 - 1 / jnp.where(inside, u * (1 - u), 1)), 0)

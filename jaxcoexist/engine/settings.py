@@ -1,0 +1,80 @@
+"""The settings of a run, checked at the door."""
+
+from __future__ import annotations
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import split
+from jaxcoexist.declared import is_traced
+from jaxcoexist.engine import hardware
+from jaxcoexist.engine.schedule import BATCHES
+
+_MOST_STEPS = 10**9
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not is_number or not float(value).is_integer() or not least <= value <= most:
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {limit}, but got {value!r}.")
+    return int(value)
+
+
+def run_length(model: Model, burn_in: Any, steps: Any) -> tuple[int, int]:
+    """``burn_in`` and ``steps``, with defaults that suit the model."""
+    structure, leaves = split(model)
+    defaults = [500, 1000] if structure.continuous else [1000, 10_000]
+    periods = [leaves[f"{form.name}.period"] for form in structure.periodic]
+    if periods and not is_traced(periods):
+        # Whole cycles in every batch, so that the season adds nothing to the mean or its error.
+        period = float(max(periods))
+        cycles = math.ceil(defaults[1] / BATCHES / period)
+        defaults = [max(defaults[0], round(10 * period)), BATCHES * round(cycles * period)]
+    return (
+        whole_number("burn_in", defaults[0] if burn_in is None else burn_in, 0, _MOST_STEPS),
+        whole_number("steps", defaults[1] if steps is None else steps, 1, _MOST_STEPS),
+    )
+
+
+def seed_words(seed: Any) -> Any:
+    """The generator's key. A traced seed passes, so that runs can be mapped over seeds."""
+    if isinstance(seed, jax.Array):
+        return jax.numpy.stack([0 * seed, seed]).astype(np.uint32)
+    return np.array(divmod(whole_number("seed", seed, 0, 2**63 - 1), 2**32), np.uint32)
+
+
+@dataclass(frozen=True)
+class Settings:
+    burn_in: int
+    steps: int
+    seed: int
+    dtype: str
+    device: str
+    # Fixed by the caller's machine, so that workers cut the cells the same way and agree to the last bit.
+    lanes: int
+
+    @classmethod
+    def choose(
+        cls, model: Model, steps: Any, burn_in: Any, seed: Any, dtype: Any, device: Any, *, remote: bool = False
+    ) -> Settings:
+        """With ``remote``, an accelerator need only exist on the workers."""
+        try:
+            precision = np.dtype(dtype).name
+        except TypeError:
+            precision = ""
+        if precision not in ("float32", "float64"):
+            raise ValueError(f"dtype must be 'float64' or 'float32', but got {dtype!r}.")
+        name = hardware.device_name(device)
+        seed = whole_number("seed", seed, 0, 2**63 - 1)
+        lanes = 1 if remote and not name.startswith("cpu") else hardware.lanes(name)
+        return cls(*run_length(model, burn_in, steps), seed, precision, name, lanes)
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return jax.enable_x64(self.dtype == "float64")

@@ -1,0 +1,6 @@
+"""Environments: parameters that change from year to year."""
+
+from jaxcoexist.env._distributions import Beta, LogitNormal, LogNormal, Normal
+from jaxcoexist.env._records import Periodic, Series, year_types
+
+__all__ = ["Beta", "LogNormal", "LogitNormal", "Normal", "Periodic", "Series", "year_types"]

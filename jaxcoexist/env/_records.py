@@ -1,0 +1,135 @@
+"""Environments given as a record or a cycle: observed years, year types and seasons."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoexist.declared import Parameter, as_numbers, is_traced, option, shared, suggest
+from jaxcoexist.env._base import Environment
+
+
+class Series(Environment):
+    """``Series(values, resample=False, weights=None)``: observed values, with years on the first axis.
+
+    The years are replayed in order from the first year of burn-in, and cycled. With ``resample=True``
+    whole years are drawn at random, in proportion to ``weights`` if given. All resampled series of one
+    length draw the same year, so parameters observed together stay together.
+
+    The columns of a DataFrame are matched to the model's species by name.
+
+    >>> float(Series([1.0, 3.0], resample=True, weights=[3, 1]).mean())
+    1.5
+    """
+
+    values = shared(ndim=None, doc="one row a year")
+    resample = option(False, doc="draw whole years at random")
+    weights = shared(0, default=None, ndim=1, doc="relative frequency of each year")
+    _data = ("values", "weights")
+    _columns: tuple[Any, ...] | None
+
+    def __init__(self, values: Any, resample: bool = False, weights: Any = None) -> None:
+        columns = tuple(values.columns) if hasattr(values, "columns") else None
+        values = as_numbers("Series' values", values)
+        if values.ndim == 0:
+            raise ValueError("Series' values need years on the first axis, but got a single number.")
+        if weights is not None and not resample:
+            raise ValueError("Series' weights apply only to resampled years; add resample=True.")
+        super().__init__(values, resample, np.ones(len(values)) if weights is None else weights)
+        vars(self)["_columns"] = columns
+        if self.weights.shape != (len(values),) or not (is_traced(self.weights) or self.weights.sum() > 0):
+            raise ValueError(f"Series' weights must be {len(values)} numbers, one a year, and not all zero.")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {**super()._arguments(), "weights": self.weights if self.resample else None}
+
+    def mean(self) -> jax.Array:
+        return jnp.tensordot(self.weights / self.weights.sum(), self.values, 1)
+
+    def _entry_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {"values": self.values.shape[1:]}
+
+    def _check_fits(self, name: str, parameter: Parameter) -> None:
+        parameter.check(f"Every year's {name}", self.values)
+
+    @staticmethod
+    def _value(prepared: Any, driver: jax.Array) -> jax.Array:
+        return prepared["values"][driver]
+
+
+class Periodic(Environment):
+    """``Periodic(centre, amplitude, period, phase=0)``: centre + amplitude · sin(2π (t/period + phase)).
+
+    In a continuous-time model it varies continuously, which makes a seasonally forced equation.
+    """
+
+    centre = shared(ndim=None, doc="mean value")
+    amplitude = shared(ndim=None, doc="largest departure from the mean")
+    period = shared(positive=True, doc="length of a cycle, in the model's time unit")
+    phase = shared(default=0.0, ndim=None, doc="head start, as a fraction of a cycle")
+    _entrywise = ("centre", "amplitude", "phase")
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if np.ndim(self.period):
+            raise ValueError("Periodic's period must be a single number.")
+
+    def mean(self) -> jax.Array:
+        return jnp.asarray(self.centre)
+
+    def _extremes(self) -> tuple[Any, Any]:
+        return self.centre - np.abs(self.amplitude), self.centre + np.abs(self.amplitude)
+
+    @staticmethod
+    def _value(prepared: Any, driver: jax.Array) -> jax.Array:
+        cycles = driver / jnp.expand_dims(prepared["period"], range(driver.ndim - prepared["period"].ndim))
+        wave = jnp.sin(2 * math.pi * (cycles + prepared["phase"][None]))
+        return prepared["centre"][None] + prepared["amplitude"][None] * wave
+
+
+def year_types(
+    types: Mapping[Any, Mapping[str, Any]],
+    *,
+    frequencies: Mapping[Any, float] | None = None,
+    order: Sequence[Any] | None = None,
+) -> dict[str, Series]:
+    """Parameters that depend on the type of year, as keyword arguments for a model.
+
+    ``types`` maps each type to its parameter values. Give either the types' ``frequencies``, to draw
+    years at random, or the observed ``order``, to replay it. All the parameters change type together.
+
+    >>> table = {"wet": {"Y": [90, 40]}, "dry": {"Y": [10, 30]}}
+    >>> year_types(table, order=["wet", "dry", "dry"])["Y"].values.tolist()
+    [[90.0, 40.0], [10.0, 30.0], [10.0, 30.0]]
+    """
+    if (frequencies is None) == (order is None):
+        raise ValueError("year_types needs either frequencies= or order=, and not both.")
+    years = list(order if order is not None else dict(frequencies or {}))
+    for year in years:
+        if year not in types:
+            raise ValueError(f"Unknown year type {year!r}.{suggest(str(year), map(str, types))}")
+    if frequencies is not None and (left_out := [kind for kind in types if kind not in years]):
+        raise ValueError(f"frequencies has no entry for the year type {left_out[0]!r}; give 0 to leave it out.")
+    names = list(dict.fromkeys(name for values in types.values() for name in values))
+    for kind, values in types.items():
+        if missing := [name for name in names if name not in values]:
+            raise ValueError(f"The year type {kind!r} has no value for {missing[0]}.")
+    weights = None if frequencies is None else [frequencies[year] for year in years]
+    return {name: _stack_years(name, [types[year][name] for year in years], weights) for name in names}
+
+
+def _stack_years(name: str, rows: list[Any], weights: list[float] | None) -> Series:
+    # Labelled rows (pandas) are aligned by name, and the labels kept for the model to match.
+    columns = tuple(rows[0].index) if hasattr(rows[0], "loc") else None
+    if columns is not None:
+        if any(set(getattr(row, "keys", tuple)()) != set(columns) for row in rows):
+            raise ValueError(f"Every year type's {name} must name the same species: {list(columns)}.")
+        rows = [row.loc[(list(columns),) * row.ndim] for row in rows]
+    series = Series(as_numbers(name, rows), weights is not None, weights)
+    vars(series)["_columns"] = columns
+    return series

@@ -1,0 +1,1 @@
+"""Map an analysis over a grid: axes, tiles, progress, stores and clusters."""

@@ -1,0 +1,178 @@
+"""The ``over`` argument: named axes, tables of parameter sets, and crossings of them."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcoexist.contract import names, species
+from jaxcoexist.contract.model import Model
+from jaxcoexist.declared import as_numbers
+from jaxcoexist.engine.community import Key
+
+Over = Mapping[str, Any] | pd.DataFrame | xr.Dataset | list[Any] | tuple[Any, ...] | None
+_BOOKKEEPING = ("chain", "draw", "iteration", "sample")
+
+
+def is_bookkeeping(column: str) -> bool:
+    """Whether a sampler wrote this column for its own purposes."""
+    return column.lstrip(".").lower() in _BOOKKEEPING or column.endswith("__")
+
+
+@dataclass
+class Grid:
+    sizes: dict[str, int] = field(default_factory=dict)
+    coords: dict[str, tuple[tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    # For each set of entries: the name it was given by, its dimensions and its values.
+    settings: dict[Key, tuple[str, tuple[str, ...], np.ndarray]] = field(default_factory=dict)
+    # Dimensions that change one species only, along which other species' trajectories can be shared.
+    specific: set[str] = field(default_factory=set)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.values())
+
+    def values(self, indices: list[np.ndarray]) -> dict[Key, np.ndarray]:
+        """The parameter values at the given positions along each dimension, shaped to broadcast."""
+        mesh = dict(zip(self.sizes, np.ix_(*indices), strict=True))
+        return {key: values[tuple(mesh[dim] for dim in dims)] for key, (_, dims, values) in self.settings.items()}
+
+    def summary(self) -> dict[str, str]:
+        """A line for each varied parameter that changes if any of its values does."""
+        return {
+            name: f"{' x '.join(f'{self.sizes[d]} {d}' for d in dims)} values from {values.min():g} to {values.max():g} "
+            f"({hashlib.sha256(np.ascontiguousarray(values)).hexdigest()[:12]})"
+            for name, dims, values in self.settings.values()
+        }
+
+
+def parse(model: Model, over: Over) -> Grid:
+    grid = Grid()
+    for part in over if isinstance(over, list | tuple) else [] if over is None else [over]:
+        if isinstance(part, pd.DataFrame):
+            _add_table(grid, model, str(part.index.name or "draw"), part)
+        elif isinstance(part, xr.Dataset):
+            _add_draws(grid, model, part)
+        elif isinstance(part, Mapping):
+            for name, values in part.items():
+                if isinstance(values, pd.DataFrame):
+                    _add_table(grid, model, name, values)
+                elif isinstance(values, xr.Dataset):
+                    _add_draws(grid, model, values)
+                else:
+                    _add_axis(grid, model, name, values)
+        else:
+            raise TypeError(
+                'over must be a dict such as {"Y1": [10, 20]}, a DataFrame, an xarray Dataset or a list of '
+                f"these, but got {type(part).__name__}."
+            )
+    return grid
+
+
+def _add_dimension(grid: Grid, dim: str, labels: np.ndarray) -> None:
+    if dim in grid.sizes or dim in grid.coords:
+        raise ValueError(f"over has two dimensions called {dim!r}. Name a table's by passing {{'name': table}}.")
+    if len(labels) == 0:
+        raise ValueError(f"{dim} is empty; give it at least one value.")
+    grid.sizes[dim] = len(labels)
+    grid.coords[dim] = ((dim,), _storable(labels))
+
+
+def _storable(labels: Any) -> np.ndarray:
+    labels = np.asarray(labels)
+    return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels], dtype=object)
+
+
+def _set(grid: Grid, model: Model, name: str, dims: tuple[str, ...], values: np.ndarray) -> names.Target:
+    target = names.resolve(model, name)
+    wrong = np.argwhere(~target.parameter.admits(values))
+    if len(wrong):
+        index = tuple(wrong[0])
+        place = ", ".join(
+            f"position {i + 1} of its axis" if dim == name else f"{dim} {grid.coords[dim][1][i]}"
+            for dim, i in zip(dims, index, strict=True)
+        )
+        raise ValueError(f"{name} must be {target.parameter.range_text}, but is {float(values[index])!r} at {place}.")
+    for (leaf, entries), (other, _, _) in grid.settings.items():
+        if leaf == target.leaf and set(entries) & set(target.entries):
+            raise ValueError(f"over sets the same parameter twice, as {other!r} and as {name!r}; keep one.")
+    if "." in target.leaf or type(model).validate is not Model.validate:
+        for extreme in (values.min(), values.max()):
+            model.replace({name: np.full(target.shape, extreme) if name == target.leaf else extreme})
+    grid.settings[target.leaf, target.entries] = (name, dims, values)
+    return target
+
+
+def _add_axis(grid: Grid, model: Model, name: str, values: Any) -> None:
+    names.resolve(model, name)
+    values = as_numbers(name, values)
+    if values.ndim != 1:
+        raise ValueError(
+            f"The axis {name} must be a list of numbers, but has shape {values.shape}. To fix one value, use "
+            "model.replace; to vary several parameters together, pass a DataFrame."
+        )
+    _add_dimension(grid, name, values)
+    target = _set(grid, model, name, (name,), values)
+    if target.species_axes and len(target.entries) == 1:
+        grid.specific.add(name)
+
+
+def _add_table(grid: Grid, model: Model, dim: str, table: pd.DataFrame) -> None:
+    if not table.columns.is_unique:
+        raise ValueError(f"The table has two columns called {table.columns[table.columns.duplicated()][0]!r}.")
+    _add_dimension(grid, dim, np.asarray(table.index))
+    before = len(grid.settings)
+    for label, column in table.items():
+        name = str(label)
+        numbers = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        try:
+            names.resolve(model, name)
+        except ValueError as error:
+            # Text and samplers' counters label the rows. An unknown number may be a misspelt parameter.
+            if not is_bookkeeping(name) and not np.isnan(numbers).all():
+                raise ValueError(f"{error} Rename the table's column {name!r}, or drop it.") from None
+            label = name.lstrip(".")
+            grid.coords[f"{label}_column" if label in grid.coords else label] = ((dim,), _storable(column))
+        else:
+            _set(grid, model, name, (dim,), numbers)
+            grid.coords[name] = ((dim,), numbers)
+    if len(grid.settings) == before:
+        raise ValueError(f"None of the table's columns is a parameter of {type(model).__name__}.")
+
+
+def _add_draws(grid: Grid, model: Model, draws: xr.Dataset) -> None:
+    variables = {str(name): array for name, array in draws.data_vars.items()}
+    if not variables:
+        raise ValueError("The Dataset of draws has no variables.")
+    dims = tuple(dim for dim in ("chain", "draw") if dim in draws.dims)
+    if not dims:
+        raise ValueError(f"A Dataset of draws needs the dimension 'draw' (and may have 'chain'), not {list(draws.dims)}.")
+    for dim in dims:
+        _add_dimension(grid, dim, draws[dim].values)
+    for name, array in variables.items():
+        try:
+            target = names.resolve(model, name)
+        except ValueError as error:
+            raise ValueError(f"{error} Rename the variable {name!r}, or select the parameters: draws[[...]].") from None
+        own = tuple(dim for dim in dims if dim in array.dims)
+        rest = [str(dim) for dim in array.dims if dim not in dims]
+        if not own:
+            raise ValueError(f"{name} has no 'draw' dimension; set a fixed value in the model instead.")
+        if not rest:
+            _set(grid, model, name, own, np.asarray(array.transpose(*own), float))
+            continue
+        if name != target.leaf or tuple(array.sizes[dim] for dim in rest) != target.shape:
+            raise ValueError(f"Each draw of {name} must have shape {target.shape}, but it runs over {rest}.")
+        for dim in rest[: target.species_axes]:
+            labels = array[dim].values.tolist()
+            counted = labels in (list(range(len(labels))), list(range(1, len(labels) + 1)))
+            array = array if counted else array.isel({dim: species.positions(name, labels, model.species)})
+        stacked = np.asarray(array.transpose(*own, *rest), float).reshape(*(grid.sizes[d] for d in own), -1)
+        for entry, entry_name in enumerate(names.entry_names(target, model.species)):
+            _set(grid, model, entry_name, own, stacked[..., entry])

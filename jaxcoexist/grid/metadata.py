@@ -1,0 +1,83 @@
+"""What a result says about itself. ``docs/formats.md`` describes the attributes."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcoexist._version import __version__
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import split
+from jaxcoexist.declared import Declared, is_traced
+from jaxcoexist.engine.dependence import digest
+from jaxcoexist.engine.settings import Settings
+from jaxcoexist.grid.axes import Grid
+from jaxcoexist.grid.tiles import Analysis
+from jaxcoexist.results import FORMAT_VERSION
+
+# Two runs that agree in these compute the same thing.
+_IDENTITY = ("analysis", "model", "species", "equations", "parameters", "over", "arguments", "steps", "burn_in", "seed", "dtype")
+_NESTED = ("parameters", "over", "arguments")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Declared):
+        fields = {name: _plain(x) for name, x in value._arguments().items() if name != "species"}
+        return fields if isinstance(value, Model) else {"environment": type(value).__name__, **fields}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return value.tolist()
+    if isinstance(value, str | int | float | None):
+        return value
+    return [_plain(x) for x in value] if isinstance(value, tuple) else getattr(value, "__name__", type(value).__name__)
+
+
+def describe(analysis: Analysis, model: Model, grid: Grid, settings: Settings) -> dict[str, Any]:
+    if is_traced(model):
+        raise TypeError(
+            f"jc.{analysis.name} returns labelled arrays and cannot run inside jit, vmap or grad. "
+            "Use jc.invasion_rates there, or jc.sensitivity for derivatives."
+        )
+    return {
+        "jaxcoexist_format": FORMAT_VERSION,
+        "analysis": analysis.name,
+        "model": type(model).__name__,
+        "species": json.dumps(model.species),
+        "equations": digest(split(model)[0]),
+        "parameters": json.dumps(_plain(model)),
+        "over": json.dumps(grid.summary()),
+        "arguments": json.dumps(analysis.arguments),
+        "steps": settings.steps,
+        "burn_in": settings.burn_in,
+        "seed": settings.seed,
+        "dtype": settings.dtype,
+        "device": settings.device,
+        "jaxcoexist_version": __version__,
+        "jax_version": jax.__version__,
+        "numpy_version": np.__version__,
+    }
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    def line(name: str, old: Any, new: Any) -> str:
+        return f"{name} is {str(old)[:90]} there and {str(new)[:90]} here"
+
+    found = []
+    for name in _IDENTITY:
+        old, new = stored.get(name), wanted[name]
+        if old == new:
+            continue
+        if name == "equations":
+            found.append("the model's equations (its code) differ")
+        elif name in _NESTED and isinstance(old, str):
+            before, now = json.loads(old), json.loads(new)
+            changed = [key for key in {**before, **now} if before.get(key) != now.get(key)]
+            prefix = "the axis " if name == "over" else ""
+            found += [line(prefix + key, before.get(key, "absent"), now.get(key, "absent")) for key in changed]
+            found += [] if changed else [line(f"the order of {name}", list(before), list(now))]
+        else:
+            found.append(line(name, old, new))
+    return found

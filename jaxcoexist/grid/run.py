@@ -1,0 +1,178 @@
+"""Run an analysis over a grid, and assemble the Dataset."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import math
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypedDict, TypeVar
+
+import numpy as np
+import psutil
+import xarray as xr
+from tqdm.auto import tqdm
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.declared import suggest
+from jaxcoexist.engine import hardware
+from jaxcoexist.engine.settings import Settings, whole_number
+from jaxcoexist.grid import axes, cluster, metadata
+from jaxcoexist.grid.tiles import Analysis, Arrays, Job, Tiling, tile_shape
+from jaxcoexist.results import load
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_TILE_BYTES = 2**25
+
+
+class Options(TypedDict, total=False):
+    steps: int | None
+    burn_in: int | None
+    seed: int
+    dtype: Any
+    device: Any
+    progress: bool | None
+    store: str | os.PathLike[str] | None
+    client: Any
+    tile: int | None
+
+
+DEFAULTS: Options = {
+    "steps": None,
+    "burn_in": None,
+    "seed": 0,
+    "dtype": "float64",
+    "device": None,
+    "progress": None,
+    "store": None,
+    "client": None,
+    "tile": None,
+}
+_OPTIONS_HELP = """
+Keywords that every analysis takes:
+
+steps, burn_in
+    Time steps averaged, and discarded first: 10,000 and 1,000, or 1,000 and 500 in continuous time.
+seed
+    Every cell sees the same random years.
+dtype
+    "float64" or "float32".
+device
+    "cpu", "gpu", "gpu:0" or JAX devices. By default, all the devices of JAX's default kind.
+progress
+    Show a bar. By default, only for a long run in a terminal or notebook.
+store
+    A Zarr folder to write as tiles finish. Running again computes only what is missing.
+client
+    A ``dask.distributed.Client`` on which to run the tiles.
+tile
+    The most cells in a tile, which is the unit of storage and of work for a cluster.
+"""
+
+
+def takes_options(function: Function) -> Function:
+    """Show the common keywords in an analysis' signature and help."""
+    signature = inspect.signature(function)
+    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    common = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=x) for name, x in DEFAULTS.items()]
+    function.__signature__ = signature.replace(parameters=own + common)  # type: ignore[attr-defined]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "") + "\n" + _OPTIONS_HELP
+    return function
+
+
+def choose_settings(model: Model, options: Options) -> Settings:
+    for name in options.keys() - DEFAULTS.keys():
+        raise TypeError(f"Unknown keyword {name!r}.{suggest(name, DEFAULTS)}")
+    o = DEFAULTS | options
+    return Settings.choose(model, o["steps"], o["burn_in"], o["seed"], o["dtype"], o["device"], remote=o["client"] is not None)
+
+
+def run(
+    analysis: Analysis, model: Model, over: axes.Over, options: Options, notice: Callable[[Arrays], None] | None = None
+) -> xr.Dataset:
+    """``notice`` sees the results of each tile that is computed."""
+    settings, grid = choose_settings(model, options), axes.parse(model, over)
+    location, client = options.get("store"), options.get("client")
+    if client is not None:
+        cluster.check(client)
+    for name in grid.coords.keys() & {*analysis.variables, *analysis.coords}:
+        raise ValueError(f"over has a dimension or column called {name!r}, which the result needs; rename it.")
+    cell_bytes = analysis.bytes_a_cell(settings.dtype)
+    _check_memory(math.prod(grid.shape) if location is None else 1, cell_bytes)
+    most = options.get("tile")
+    if most is None:
+        full = hardware.tuning(settings.device.partition(":")[0]).tile
+        most = max(1, min(full // analysis.weight, _TILE_BYTES * (full >> 18) // cell_bytes))
+    tiling = Tiling(grid, tile_shape(grid, whole_number("tile", most, 1)))
+    labels = {name: (name, _labels(values)) for name, values in analysis.coords.items()}
+    result = xr.Dataset(coords={**grid.coords, **labels}, attrs=metadata.describe(analysis, model, grid, settings))
+
+    def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Iterator[tuple[tuple[int, ...], Arrays]]:
+        job = Job(analysis, model, settings, tiling.shape)
+        with _bar(analysis.name, math.prod(grid.shape), options.get("progress")) as bar:
+            for tile, arrays in _tiles(job, tiling, is_done, client, bar):
+                arrays = tiling.trim(tile, arrays)
+                if notice is not None:
+                    notice(arrays)
+                yield tile, arrays
+
+    if location is not None:
+        from jaxcoexist.grid import store
+
+        with store.opened(location, result, analysis, tiling) as target:
+            with contextlib.closing(compute(target.tiling, target.is_done)) as finished:  # type: ignore[type-var]
+                for tile, arrays in finished:
+                    target.write(tile, arrays)
+        return load(location)
+
+    data = {n: np.empty(grid.shape + analysis.shape_of(n), v.dtype or settings.dtype) for n, v in analysis.variables.items()}
+    for tile, arrays in compute(tiling, lambda tile: False):
+        for name, array in arrays.items():
+            data[name][tiling.region(tile)] = array
+    return result.assign({n: ((*grid.sizes, *v.dims), data[n], v.attributes()) for n, v in analysis.variables.items()})
+
+
+def _tiles(job: Job, tiling: Tiling, is_done: Callable[[Any], bool], client: Any, bar: Any) -> Iterator[tuple[tuple[int, ...], Arrays]]:
+    def missing() -> Iterator[tuple[int, ...]]:
+        for tile in tiling:
+            if is_done(tile):
+                bar.update(tiling.cells(tile))
+            else:
+                yield tile
+
+    if client is not None:
+        for tile, arrays in cluster.results(client, job, tiling, missing()):
+            bar.update(tiling.cells(tile))
+            yield tile, arrays
+        return
+    for tile in missing():
+        cells, before = tiling.cells(tile), getattr(bar, "n", 0)
+        arrays = job(tiling.values(tile), lambda fraction, cells=cells: bar.update(int(fraction * cells)))  # type: ignore[misc]
+        bar.update(before + cells - getattr(bar, "n", 0))
+        yield tile, arrays
+
+
+def _bar(name: str, cells: int, progress: bool | None) -> Any:
+    automatic = progress is None
+    return tqdm(
+        desc=name, total=cells, unit=" cells", unit_scale=True, disable=None if automatic else not progress, delay=3 * automatic, leave=not automatic
+    )
+
+
+def _labels(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    return values.astype(object) if values.dtype.kind == "U" else values
+
+
+def _check_memory(cells: int, cell_bytes: int) -> None:
+    available = psutil.virtual_memory().available
+    # A cluster job or container may be allowed less than the machine has.
+    with contextlib.suppress(OSError, ValueError):
+        available = min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    if cells * cell_bytes > 0.8 * available:
+        raise MemoryError(
+            f"The result for {cells:,} cells needs {cells * cell_bytes / 1e9:,.1f} GB, and {available / 1e9:.1f} GB of "
+            "memory is free. Use a smaller grid, or write it to disk with store='run.zarr'."
+        )

@@ -1,0 +1,20 @@
+"""The built-in models. ``docs/models.md`` gives their equations and sources."""
+
+from jaxcoexist.models._annuals import BevertonHolt, Ricker
+from jaxcoexist.models._continuous import LotkaVolterra, ThreeTrophic
+from jaxcoexist.models._lottery import Leslie, Lottery, PresettlementLottery, VacantLottery
+from jaxcoexist.models._seed_predation import DimensionalSeedPredation, Perennial, SeedPredation
+
+__all__ = [
+    "BevertonHolt",
+    "DimensionalSeedPredation",
+    "Leslie",
+    "LotkaVolterra",
+    "Lottery",
+    "Perennial",
+    "PresettlementLottery",
+    "Ricker",
+    "SeedPredation",
+    "ThreeTrophic",
+    "VacantLottery",
+]
