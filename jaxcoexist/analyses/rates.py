@@ -17,6 +17,7 @@ from jaxcoexist.engine.dynamics import Moment
 from jaxcoexist.engine.evaluate import Kernel
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.run import Run
+from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import run_length, seed_words
 
 
@@ -27,12 +28,7 @@ def invader_totals(run: Run, windows: int = 0) -> Totals:
     return totals(run, observe, of_growth=True, windows=windows)
 
 
-def _invasion(run: Run) -> dict[str, jax.Array]:
-    growth = invader_totals(run)
-    return estimates.long_run_rate(run, growth, estimates.fate(run, growth.history))
-
-
-INVASION = Kernel(_invasion)
+INVASION = Kernel(invader_totals, estimates.long_run_rate)
 
 
 class Rates(NamedTuple):
@@ -44,7 +40,8 @@ class Rates(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _each_invader(plan: Plan, burn_in: int, steps: int, leaves: Any, orders: Any, seed: Any) -> Rates:
     def one(leaves: Any, order: jax.Array) -> Rates:
-        results = INVASION(plan, Inputs(leaves, (), order, seed, burn_in, steps, {}))
+        schedule = Schedule.of(plan.blocking, burn_in, steps)
+        results = INVASION.finish(INVASION(plan, Inputs(leaves, (), order, seed, schedule, {})), plan, schedule)
         return Rates(*(results[name][0, 0] for name in Rates._fields))
 
     return jax.vmap(one)(leaves, orders)

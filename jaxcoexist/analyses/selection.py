@@ -1,13 +1,14 @@
-"""Arguments that several analyses share: which species, and which starting states."""
+"""Arguments that several analyses share: which species, which parameters and which starting states."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.names import species_index
+from jaxcoexist.contract.names import Target, entry_names, leaves, resolve, species_index
 from jaxcoexist.contract.structure import split
 from jaxcoexist.engine.community import Key, stagger
 from jaxcoexist.engine.plan import START, START_OTHER
@@ -29,6 +30,18 @@ def invaders_of(model: Model, labels: Any) -> tuple[list[int], dict[str, Any]]:
         raise ValueError("invaders is empty; name at least one species.")
     chosen = chosen or list(range(len(model.species)))
     return chosen, {"invader": [model.species[j] for j in chosen]}
+
+
+def targets_of(model: Model, parameters: Any) -> dict[str, Target]:
+    """The named parameters, or by default each entry of every one."""
+    if parameters is None:
+        parameters = [name for whole in leaves(model).values() for name in entry_names(whole, model.species)]
+    if isinstance(parameters, Mapping):
+        raise TypeError("parameters must be a list of names. Pass the grid as over={...}.")
+    targets = {name: resolve(model, name) for name in ([parameters] if isinstance(parameters, str) else parameters)}
+    if not targets:
+        raise ValueError("parameters is empty; name at least one.")
+    return targets
 
 
 def starting_state(count: int, start: int) -> dict[Key, np.ndarray]:

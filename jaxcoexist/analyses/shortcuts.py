@@ -10,8 +10,6 @@ from __future__ import annotations
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -19,7 +17,9 @@ from jaxcoexist.analyses.rates import INVASION, invader_totals
 from jaxcoexist.engine import estimates
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.evaluate import Fold, Kernel, Results, Values, evaluate, take_rows
-from jaxcoexist.engine.run import Run
+from jaxcoexist.engine.averages import Totals
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.status import Status
 
@@ -29,18 +29,17 @@ _TAPERED_STEPS = 1000
 _NODES = 32
 
 
-def _tapered(run: Run) -> dict[str, jax.Array]:
-    growth = invader_totals(run, _WINDOWS)
+def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     means = growth.sums[:, 0] / growth.weights[:, None, None]
-    status = estimates.fate(run, growth.history).status
+    status = estimates.fate(growth.history, schedule).status
     return {
         "rate": means[-1],
-        "rate_se": 2 * jnp.ptp(means, axis=0) + estimates.rounding(means[-1]),
-        "status": jnp.where(growth.left_range, Status.NOT_FINITE.value, status),
+        "rate_se": 2 * np.ptp(means, axis=0) + estimates.rounding(means[-1]),
+        "status": np.where(growth.left_range, np.int8(Status.NOT_FINITE), status),
     }
 
 
-TAPERED = Kernel(_tapered)
+TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
 
 
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:

@@ -64,6 +64,10 @@ class Model(Declared):
         """Next year's value of the other state."""
         return {}
 
+    def generation_time(self) -> jax.Array:
+        """Each species' generation time at the mean parameters. Only ``partition``'s scaling needs it."""
+        raise NotImplementedError
+
     def validate(self) -> None:
         """Raise ``ValueError`` for a combination of parameters that makes no sense."""
 

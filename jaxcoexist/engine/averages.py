@@ -26,30 +26,27 @@ class History(NamedTuple):
     """The residents' log densities, for judging whether they settled. Arrays end in (row, column)."""
 
     # At the start of the averaging and the end of each batch, on the first axis.
-    marks: dict[str, jax.Array]
-    start: jax.Array
-    late_peak: jax.Array
-    top: jax.Array
-    # The last variables, in the run's layout.
-    final: dict[str, Any]
+    marks: dict[str, Any]
+    start: Any
+    # The highest in the second half of the averaging.
+    late_peak: Any
+    # The last year's log growth, in a constant environment.
+    pace: Any
 
 
 class Totals(NamedTuple):
     # (part, term, row, column), and the total weight of each part.
-    sums: jax.Array
-    weights: jax.Array
+    sums: Any
+    # Only for tapered windows; a batch's weight is its length.
+    weights: Any
     history: History
-    left_range: jax.Array
-
-    @property
-    def mean(self) -> jax.Array:
-        return self.sums.sum(axis=0) / self.weights.sum()
+    left_range: Any
 
 
 def totals(
     run: Run,
     observe: Observer,
-    extras: Any = None,
+    extras: Callable[[Any], Any] = lambda batch: None,
     *,
     of_growth: bool = False,
     windows: int = 0,
@@ -58,15 +55,17 @@ def totals(
     """Sum a vector of terms over the years after burn-in.
 
     With ``of_growth`` the terms come from ``run.dynamics.growth`` and their logs are summed. The sums are
-    kept for each batch or, with ``windows``, for that many tapered stretches. ``extras`` are arrays that
-    end in (row, column).
+    kept for each batch or, with ``windows``, for that many tapered stretches. ``extras(batch)`` gives
+    the observer further arrays, which end in (row, column).
     """
     plan, schedule = run.plan, run.schedule
     parts = windows or plan.blocking.batches
     take_logs = of_growth and not plan.log_space
     multiply = take_logs and not windows
     neutral, combine = (1.0, operator.mul) if multiply else (0.0, operator.add)
-    extras = run.layout.split(jax.tree.map(lambda x: x[..., None, :, :], extras))
+
+    def extras_in(batch: Any) -> Any:
+        return run.layout.split(jax.tree.map(lambda x: x[..., None, :, :], extras(batch)))
 
     def cell(values: Any, variables: Any, extras: Any, elsewhen: Any) -> jax.Array:
         plain = run.dynamics.on_densities(rules.density, variables) if plan.log_space else variables
@@ -86,21 +85,23 @@ def totals(
         return jax.tree.map(one, total, terms)
 
     first = run.parameters.values(run.first_drivers())
-    shapes = jax.eval_shape(run.lift(cell), first, run.start, extras, first if unrelated else None)
+    shapes = jax.eval_shape(run.lift(cell), first, run.start, extras_in(0), first if unrelated else None)
     blank = jax.tree.map(lambda x: jnp.full((*x.shape[:-3], 1, *run.cells), neutral, float), shapes)
     # With nothing to share, a year is measured as it is computed, and its exponentials serve twice.
     fused = plan.unrolled and run.cells[1] == 1 and run.samples == 1
 
     def visit(carry: Any, block: Block) -> Any:
-        logs, sums, weight_sums, marks, late_peak, top, failed = carry
-        part = schedule.part(block.index, parts)
-        weights = schedule.taper(block.index, parts) if windows else block.active.astype(float)
+        logs, sums, weight_sums, marks, late_peak, failed = carry
+        averaging = block.index >= schedule.burn_blocks
+        part, batch = (schedule.part(block.index, count) for count in (parts, plan.blocking.batches))
+        weights = schedule.taper(block.index, parts, len(block.years)) if windows else block.active.astype(float)
         by_moment = jnp.repeat(weights, run.samples)[:, None, None] if windows or plan.blocking.padded else None
         moments = (block.years[:, None] * run.samples + jnp.arange(run.samples)[None]).ravel()
+        given = extras_in(batch)
         elsewhen = run.parameters.values(run.weather.unrelated(moments)) if unrelated else None
 
         def tally(total: Any, k: jax.Array, values: Any, variables: Any, length: int = 1) -> Any:
-            terms = run.lift(cell)(values, variables, extras, during(elsewhen, k, length))
+            terms = run.lift(cell)(values, variables, given, during(elsewhen, k, length))
             return add(total, terms, during(by_moment, k, length), length)
 
         if fused:
@@ -111,26 +112,23 @@ def totals(
             seen = (run.parameters.values(run.moment_drivers(block)), passage.moments)
             length = run.samples if run.samples > 1 else plan.blocking.group
 
-            def group(total: Any, k: jax.Array) -> Any:
-                return tally(total, k, *during(seen, k, length), length), None
+            def group(k: jax.Array, total: Any) -> Any:
+                return tally(total, k * length, *during(seen, k * length, length), length)
 
-            starts = jnp.arange(0, len(moments), length)
-            total = lax.cond(part >= 0, lambda: lax.scan(group, blank, starts)[0], lambda: blank)
+            groups = len(moments) // length
+            total = lax.fori_loop(0, groups if run.reversible else jnp.where(averaging, groups, 0), group, blank)
 
         def deposit(sums: jax.Array, total: jax.Array) -> jax.Array:
-            amount = jnp.where(part >= 0, fast_log.log(total) if multiply else total, 0)
-            place = jnp.maximum(part, 0)
-            return lax.dynamic_update_index_in_dim(sums, lax.dynamic_index_in_dim(sums, place, 0, False) + amount, place, 0)
+            amount = jnp.where(averaging, fast_log.log(total) if multiply else total, 0)
+            return put(sums, lax.dynamic_index_in_dim(sums, part, 0, False, allow_negative_indices=False) + amount, part)
 
-        batch = schedule.part(block.index, plan.blocking.batches)
-        late = schedule.part(block.index, 2) == 1
+        late = averaging & (2 * batch + 1 >= plan.blocking.batches)
         return (
             passage.logs,
             jax.tree.map(deposit, sums, total),
-            weight_sums.at[jnp.maximum(part, 0)].add(jnp.where(part >= 0, weights.sum(), 0)),
-            jax.tree.map(lambda m, x: lax.dynamic_update_index_in_dim(m, x, batch + 1, 0), marks, _densities(run, passage.logs)),
+            weight_sums.at[part].add(weights.sum()) if windows else None,
+            jax.tree.map(lambda m, x: put(m, x, batch + averaging), marks, _densities(run, passage.logs)),
             jax.tree.map(lambda old, new: jnp.where(late, jnp.fmax(old, new), new), late_peak, passage.peak),
-            jax.tree.map(jnp.fmax, top, passage.peak),
             failed | passage.left_range,
         )
 
@@ -138,20 +136,26 @@ def totals(
     carry = (
         start,
         jax.tree.map(lambda x: jnp.zeros((parts, *x.shape)), blank),
-        jnp.zeros(parts),
+        jnp.zeros(parts) if windows else None,
         jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.blocking.batches + 1, *x.shape)), _densities(run, start)),
-        start["N"],
         start["N"],
         jnp.zeros((run.cells[0], 1), bool),
     )
-    final, sums, weights, marks, late_peak, top, failed = run.fold(visit, carry)
-    sums = _parts_first(sums, plan.unrolled, parts) / run.samples
+    final, sums, weights, marks, late_peak, failed = run.fold(visit, carry)
+    pace = None
+    if not plan.structure.varying:
+        values = run.parameters.values({}, residents_only=True)
+        pace = run.lift(run.dynamics.resident_log_growth)(values, run.dynamics.on_densities(rules.density, final))
     history = History(
         {name: _parts_first(x, plan.unrolled, plan.blocking.batches + 1) for name, x in marks.items()},
-        *(join(x)[..., 0, :, :] for x in (start["N"], late_peak, top)),
-        final,
+        *jax.tree.map(lambda x: x[..., 0, :, :], join((start["N"], late_peak, pace))),
     )
-    return Totals(sums, weights, history, failed)
+    sums = _parts_first(sums, plan.unrolled, parts)
+    return Totals(sums / run.samples if run.samples > 1 else sums, weights, lax.stop_gradient(history), failed)
+
+
+def put(array: jax.Array, update: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, update, index, 0, allow_negative_indices=False)
 
 
 def _densities(run: Run, variables: dict[str, Any]) -> dict[str, Any]:

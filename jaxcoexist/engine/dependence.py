@@ -175,3 +175,10 @@ def check_absent_is_inert(
                     f"each species' part by its density, as in jnp.sum(self.{form.name} * N). If {form.name} "
                     "does not belong to the species, declare it with jc.shared."
                 )
+
+
+def function_digest(function: Any, example: Any) -> str:
+    """The same kind of fingerprint for any function of one pytree."""
+    graph = Graph()
+    inputs = [graph.inputs(jax.tree_util.keystr(path), x.shape) for path, x in jax.tree.leaves_with_path(example)]
+    return graph.digest(_numbers(unroll(graph, jax.make_jaxpr(function)(example), inputs)))

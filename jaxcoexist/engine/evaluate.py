@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.engine import hardware
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.run import Run
+from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, seed_words
 
 Values = Mapping[Key, np.ndarray]
@@ -26,25 +26,26 @@ Results = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Kernel:
-    """``function(run, *arguments)`` returns arrays that end in (row, column).
+    """``function(run, *arguments)`` is compiled. ``finish(raw, plan, schedule)`` then turns what it returned
+    into named arrays that end in (row, column), with NumPy, since bookkeeping is slow to compile.
 
-    Cells for which it returns a true ``"redo"`` are computed again in log space.
+    Cells for which the result has a true ``"redo"`` are computed again in log space.
     """
 
-    function: Callable[..., dict[str, jax.Array]]
+    function: Callable[..., Any]
+    finish: Callable[[Any, Plan, Schedule], dict[str, Any]] = lambda raw, plan, schedule: raw
     arguments: tuple[Any, ...] = ()
     # Roughly the arrays that it holds for a cell, where the plain rate holds one.
     weight: int = 1
     log_space: bool = False
     differentiated: bool = False
     clamped: bool = False
+    regular: bool = False
     # For kernels with too many terms to unroll.
     whole: bool = False
 
-    def __call__(self, plan: Plan, inputs: Inputs) -> dict[str, jax.Array]:
-        run = Run(plan, inputs)
-        results = self.function(run, *self.arguments)
-        return {name: jnp.broadcast_to(x, x.shape[:-2] + run.cells) for name, x in results.items()}
+    def __call__(self, plan: Plan, inputs: Inputs) -> Any:
+        return self.function(Run(plan, inputs), *self.arguments)
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,25 @@ def take_rows(values: Values, rows: np.ndarray) -> dict[Key, np.ndarray]:
     return {key: value[rows] if len(value) > 1 else value for key, value in values.items()}
 
 
+def current(community: Community, values: Values, leaf: str, entry: int) -> np.ndarray:
+    """The value that one entry has in each cell."""
+    for (name, entries), value in reversed(list(values.items())):
+        if name == leaf and entry in entries:
+            return value
+    return np.asarray(community.leaves[leaf]).flat[community.edit((leaf, (entry,))).entries[0]] * np.ones(())
+
+
+def overriding(values: Values, changes: Values) -> dict[Key, np.ndarray]:
+    """``values`` with ``changes`` last, where they take precedence."""
+    return {key: value for key, value in values.items() if key not in changes} | dict(changes)
+
+
+def padded(rows: np.ndarray, total: int) -> np.ndarray:
+    """Rows repeated up to one of a few lengths, so that a shrinking selection reuses its kernels."""
+    length = 16 * 4 ** max(0, math.ceil(math.log(len(rows) / 16, 4)))
+    return np.resize(rows, min(length, total)) if length <= 256 else rows
+
+
 def evaluate(
     kernel: Kernel, community: Community, values: Values, settings: Settings, initial: Mapping[str, Any] | None = None
 ) -> Results:
@@ -105,11 +125,12 @@ def evaluate(
             log_space=kernel.log_space,
             differentiated=kernel.differentiated,
             clamped=kernel.clamped,
+            regular=kernel.regular,
         )
     plan = dataclasses.replace(plan, unrolled=plan.unrolled and not kernel.whole)
     with np.errstate(over="ignore"):
         leaves, start = jax.tree.map(lambda x: np.asarray(x, settings.dtype), (community.leaves, dict(initial or {})))
-    inputs = Inputs(leaves, (), community.order, seed_words(settings.seed), settings.burn_in, settings.steps, start)
+    inputs = Inputs(leaves, (), community.order, seed_words(settings.seed), Schedule.of(plan.blocking, settings.burn_in, settings.steps), start)
 
     results = _run(kernel, plan, inputs, arrays, settings)
     redo = results.pop("redo", None)
@@ -159,8 +180,10 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
         rows, columns = (np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True))
         values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]] for a in arrays)
         with settings.precision(), jax.default_device(devices[number % len(devices)]):
-            results = compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values))
-            return {name: np.moveaxis(np.asarray(x), (-2, -1), (0, 1)) for name, x in results.items()}
+            raw = jax.tree.map(np.asarray, compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values)))
+        with np.errstate(all="ignore"):
+            results = kernel.finish(raw, plan, inputs.schedule)
+        return {name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape), (-2, -1), (0, 1)) for name, x in results.items()}
 
     while True:
         try:

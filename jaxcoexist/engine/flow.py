@@ -24,22 +24,25 @@ _MOST_STEPS = 4000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def sample_times(years: jax.Array) -> jax.Array:
+def sample_times(years: jax.Array, regular: bool) -> jax.Array:
     """When, within each unit of time, growth is measured. The shift keeps any cycle from aliasing."""
-    shift = ((years % 4181).astype(float) * _GOLDEN + 0.5) % 1
+    shift = ((years % 4181).astype(float) * _GOLDEN + 0.5) % 1 * (not regular)
     return (jnp.arange(SAMPLES, dtype=float)[None] + shift[:, None]) / SAMPLES
 
 
 def _stable_step(field: Callable[[jax.Array], jax.Array], y: jax.Array) -> jax.Array:
     # At an equilibrium the error estimate is zero and would allow a step at which perturbations, and so
-    # derivatives, explode. ‖J^8‖^(1/8) bounds the spectral radius.
-    power = jax.jacfwd(field)(y)
-    scale = jnp.abs(power).max() + 1e-30
-    power = power / scale
-    for _ in range(3):
-        power = jnp.sum(power[:, :, None] * power[None], axis=1)
-    radius = scale * jnp.sqrt(jnp.sqrt(jnp.sqrt(jnp.abs(power).sum(axis=1).max())))
-    return jnp.where(radius > 2.5, jnp.maximum(2.5 / radius, 2 / _MOST_STEPS), 1)
+    # derivatives, explode. Power iteration estimates the Jacobian's spectral radius.
+    jacobian = jax.linearize(field, y)[1]
+
+    def stretch(v: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        image = jacobian(v)
+        size = jnp.abs(image).max() + 1e-30
+        return image / size, size
+
+    sizes = lax.scan(stretch, jnp.asarray(np.cos(1.0 + 2 * np.arange(len(y)) ** 2), y.dtype), length=6)[1]
+    radius = jnp.sqrt(sizes[-1] * sizes[-2])
+    return jnp.where(radius > 2, jnp.maximum(2 / radius, 2 / _MOST_STEPS), 1)
 
 
 def _integrate(field: Callable[..., jax.Array], y0: jax.Array, times: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -48,7 +51,7 @@ def _integrate(field: Callable[..., jax.Array], y0: jax.Array, times: jax.Array)
     solver, term = diffrax.Tsit5(scan_kind="lax"), diffrax.ODETerm(lambda t, y, _: field(t, y))
     tolerance = 1e-9 if y0.dtype == np.float64 else 1e-5
     zero = jnp.zeros((), y0.dtype)
-    longest = lax.stop_gradient(_stable_step(lambda y: field(zero, y), y0))
+    longest = lax.stop_gradient(_stable_step(lambda y: field(zero, y), lax.stop_gradient(y0)))
 
     def attempt(carry: Any) -> Any:
         count, t, dt, y, memory, samples = carry

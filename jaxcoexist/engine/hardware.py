@@ -26,7 +26,9 @@ class Tuning:
 
 # On a CPU the arrays of a year should stay in the first two caches. A GPU needs enough cells to fill it,
 # and several years in one launch.
-_CPU = Tuning(512, 128, 256, 1, 2**18, (("xla_cpu_prefer_vector_width", 512),))
+# Each core runs its own calls, so XLA is told not to split an operation between threads as well.
+_CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+_CPU = Tuning(512, 128, 256, 1, 2**18, _CPU_OPTIONS)
 _ACCELERATOR = Tuning(2**20, 2**12, 2**10, 10, 2**22, ())
 # Batch sums, a block of variables and working space, generously.
 _BYTES_A_CELL = 4096

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxcoexist.contract.structure import Structure
-from jaxcoexist.engine.schedule import Blocking
+from jaxcoexist.engine.schedule import Blocking, Schedule
 
 # Pseudo-parameters that multiply the starting densities of the species and of the other populations.
 START = "start of N"
@@ -37,6 +37,8 @@ class Plan:
     fuse: int = 1
     # Keep the species' densities as they start, and let only the other state move.
     clamped: bool = False
+    # Sample continuous time at even intervals, for display rather than for averaging.
+    regular: bool = False
 
 
 class Inputs(NamedTuple):
@@ -46,7 +48,6 @@ class Inputs(NamedTuple):
     # The user's number for each species here, which keys its random draws.
     order: Any
     seed: Any
-    burn_in: Any
-    steps: Any
+    schedule: Schedule
     # Starting values that replace the model's own.
     initial: dict[str, Any]

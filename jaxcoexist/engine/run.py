@@ -18,7 +18,6 @@ from jaxcoexist.engine.graph import ANY
 from jaxcoexist.engine.layout import Unrolled, Whole, join
 from jaxcoexist.engine.parameters import Parameters
 from jaxcoexist.engine.plan import START, START_OTHER, Inputs, Plan
-from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.weather import Drivers, Weather
 
 Variables = dict[str, Any]
@@ -47,7 +46,7 @@ class Passage(NamedTuple):
 
 def during(tree: Any, start: Any, length: int) -> Any:
     """A stretch of the time axis of whatever has one."""
-    return jax.tree.map(lambda x: x if x.shape[-3] == 1 else lax.dynamic_slice_in_dim(x, start, length, -3), tree)
+    return jax.tree.map(lambda x: x if x.shape[-3] == 1 else lax.dynamic_slice_in_dim(x, start, length, -3, allow_negative_indices=False), tree)
 
 
 class Run:
@@ -55,10 +54,12 @@ class Run:
         self.plan, self.inputs = plan, inputs
         self.layout: Any = Unrolled if plan.unrolled else Whole
         self.dynamics = Dynamics(plan)
-        self.schedule = Schedule(plan.blocking, inputs.burn_in, inputs.steps)
+        self.schedule = inputs.schedule
         self.parameters = Parameters(plan, inputs)
         self.weather = Weather(plan, inputs, self.parameters.leaf)
         self.cells = np.broadcast_shapes((1, 1), *(value.shape for value in inputs.values))
+        #: With a fixed number of years, the run can be differentiated in reverse mode.
+        self.reversible = isinstance(self.schedule.blocks, int)
         #: Moments a year at which growth is measured.
         self.samples = flow.SAMPLES if plan.structure.continuous else 1
 
@@ -90,11 +91,11 @@ class Run:
         """Call ``visit`` on every block in turn."""
 
         def body(index: jax.Array, both: Any) -> Any:
-            years = self.schedule.years(index)
+            years = self.schedule.years(index, self.plan.blocking.years)
             drivers, memory = self.weather.draw(years, both[1])
             return visit(both[0], Block(index, years, self.schedule.active(years), drivers)), memory
 
-        if isinstance(self.schedule.blocks, int):
+        if self.reversible:
             # Reverse mode then keeps one state a block, not every year's intermediate values.
             body = jax.checkpoint(body, prevent_cse=False)
         return lax.fori_loop(0, self.schedule.blocks, body, (carry, self.weather.start()))[0]
@@ -103,7 +104,7 @@ class Run:
         """The drivers at each of a block's moments."""
         if self.samples == 1:
             return block.drivers
-        times = block.years.astype(float)[:, None] + flow.sample_times(block.years)
+        times = block.years.astype(float)[:, None] + flow.sample_times(block.years, self.plan.regular)
         return self.weather.at_times(block.drivers, times)
 
     def advance(self, logs: Variables, block: Block, tally: Tally | None = None, total: Any = None) -> Passage:
@@ -146,7 +147,7 @@ class Run:
 
     def _flow(self, values: Any, seasons: Any, variables: Variables, year: jax.Array) -> tuple[Any, Any]:
         def cell(values: Any, seasons: Any, variables: Variables) -> Any:
-            times = flow.sample_times(year[None])[0]
+            times = flow.sample_times(year[None], self.plan.regular)[0]
             return self._integrator(values, seasons, variables, year.astype(float), times)
 
         after, samples = Whole.lift(cell)(values, seasons, join(variables))
@@ -156,7 +157,7 @@ class Run:
     @functools.cached_property
     def _integrator(self) -> Callable[..., Any]:
         integrate = functools.partial(flow.flow, self.dynamics)
-        return flow.reversible(integrate) if isinstance(self.schedule.blocks, int) else integrate
+        return flow.reversible(integrate) if self.reversible else integrate
 
 
 def _years_onto_time_axis(x: jax.Array) -> jax.Array:

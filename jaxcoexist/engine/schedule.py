@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 # Enough batches for a steady error estimate, and few enough that each outlasts the autocorrelation.
 BATCHES = 25
@@ -35,46 +37,43 @@ class Blocking:
         return cls(years, group, min(BATCHES, steps), padded)
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """``burn_in`` and ``steps`` may be traced, so that one compiled kernel serves runs of any length."""
+class Schedule(NamedTuple):
+    """Its fields may be traced, so that one compiled kernel serves runs of any length."""
 
-    blocking: Blocking
     burn_in: Any
     steps: Any
+    burn_blocks: Any
+    blocks: Any
 
-    @property
-    def burn_blocks(self) -> Any:
-        return -(-self.burn_in // self.blocking.years)
+    @classmethod
+    def of(cls, blocking: Blocking, burn_in: int, steps: int) -> Schedule:
+        burn_blocks = -(-burn_in // blocking.years)
+        return cls(burn_in, steps, burn_blocks, burn_blocks - (-steps // blocking.years))
 
-    @property
-    def blocks(self) -> Any:
-        return self.burn_blocks - (-self.steps // self.blocking.years)
-
-    def years(self, block: Any) -> Any:
+    def years(self, block: Any, length: int) -> Any:
         """A block's years, counted from the first year of burn-in. The burn-in ends with a block."""
-        return self.burn_in + (block - self.burn_blocks) * self.blocking.years + jnp.arange(self.blocking.years)
+        return self.burn_in + (block - self.burn_blocks) * length + jnp.arange(length)
 
     def active(self, years: Any) -> Any:
         return (years >= 0) & (years < self.burn_in + self.steps)
 
     def part(self, block: Any, parts: int) -> Any:
-        """Which of ``parts`` nearly equal stretches of the averaged years a block lies in; -1 in burn-in."""
-        return jnp.maximum((block - self.burn_blocks) * parts // (self.blocks - self.burn_blocks), -1)
+        """Which of ``parts`` nearly equal stretches of the averaged years a block lies in; 0 in burn-in."""
+        return lax.div(jnp.maximum(block - self.burn_blocks, 0) * parts, jnp.asarray(self.blocks - self.burn_blocks))
 
-    def edges(self, parts: int) -> Any:
+    def edges(self, parts: int, length: int) -> Any:
         """The year at which each stretch starts, and the year after the last."""
-        first_blocks = -(-jnp.arange(parts + 1) * (self.blocks - self.burn_blocks) // parts)
-        return self.burn_in + jnp.minimum(first_blocks * self.blocking.years, self.steps)
+        library = np if isinstance(self.steps, int) else jnp
+        first_blocks = -(-library.arange(parts + 1) * (self.blocks - self.burn_blocks) // parts)
+        return self.burn_in + library.minimum(first_blocks * length, self.steps)
 
-    def taper(self, block: Any, parts: int) -> Any:
+    def taper(self, block: Any, parts: int, length: int) -> Any:
         """Weights that fall smoothly to zero at both ends of each stretch.
 
-        A mean weighted so converges faster than any power of its length on a cycle or a torus (Das and
-        Yorke's weighted Birkhoff average), and so does its derivative, which a plain mean's never does.
+        A mean weighted so (a weighted Birkhoff average) converges faster than any power of its length on a
+        cycle or a torus, and so does its derivative, which a plain mean's never does.
         """
-        part = jnp.maximum(self.part(block, parts), 0)
-        edges = self.edges(parts)
-        u = (self.years(block) - edges[part] + 0.5) / jnp.maximum(edges[part + 1] - edges[part], 1)
+        part, edges = self.part(block, parts), jnp.asarray(self.edges(parts, length))
+        u = (self.years(block, length) - edges[part] + 0.5) / jnp.maximum(edges[part + 1] - edges[part], 1)
         inside = (u > 0) & (u < 1)
         return jnp.where(inside, jnp.exp(4 - 1 / jnp.where(inside, u * (1 - u), 1)), 0)

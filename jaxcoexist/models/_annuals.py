@@ -19,7 +19,11 @@ class _Annual(Model):
         return {"N": 0.1 / (1 + jnp.diagonal(jnp.abs(self.alpha)))}
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:
-        return {"C": self.alpha @ (self.G * N)}
+        # alpha belongs to growth, so that a partition can tell its variation from the competitors'.
+        return {"seedlings": self.G * N}
+
+    def generation_time(self) -> jax.Array:
+        return 1 / (1 - self.s * (1 - self.G))
 
 
 class BevertonHolt(_Annual):
@@ -34,14 +38,14 @@ class BevertonHolt(_Annual):
     """
 
     def growth(self, factors: Arrays) -> jax.Array:
-        return self.s * (1 - self.G) + self.G * self.Y / jnp.maximum(1 + factors["C"], 0)
+        return self.s * (1 - self.G) + self.G * self.Y / jnp.maximum(1 + self.alpha @ factors["seedlings"], 0)
 
 
 class Ricker(_Annual):
     """N_i' = N_i [s_i (1 - G_i) + G_i Y_i exp(-Σ_j α_ij G_j N_j)]."""
 
     def growth(self, factors: Arrays) -> jax.Array:
-        return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-factors["C"])
+        return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-(self.alpha @ factors["seedlings"]))
 
     def log_growth(self, factors: Arrays) -> jax.Array:
-        return log_survivors_plus_recruits(self.s * (1 - self.G), self.G * self.Y, factors["C"])
+        return log_survivors_plus_recruits(self.s * (1 - self.G), self.G * self.Y, self.alpha @ factors["seedlings"])

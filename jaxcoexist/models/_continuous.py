@@ -27,10 +27,10 @@ class LotkaVolterra(ContinuousModel):
         return {"N": 0.1 / (1 + jnp.diagonal(jnp.abs(self.alpha)))}
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:
-        return {"C": self.alpha @ N}
+        return {"density": N}
 
     def growth(self, factors: Arrays) -> jax.Array:
-        return self.r * (1 - factors["C"])
+        return self.r * (1 - self.alpha @ factors["density"])
 
 
 class ThreeTrophic(ContinuousModel):

@@ -40,6 +40,9 @@ class Lottery(Model):
     def growth(self, factors: Arrays) -> jax.Array:
         return 1 - self.death + self.birth / factors["C"]
 
+    def generation_time(self) -> jax.Array:
+        return 1 / self.death
+
 
 class VacantLottery(Lottery):
     """The lottery in which too few juveniles leave sites empty, so that C is at least 1 (Eq. 11)."""
@@ -83,8 +86,11 @@ class Leslie(Model):
     gamma = pairwise(0, default=0.0, doc="competition among adults")
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:
-        adults = self.gamma @ N
-        return {"adults": adults, "juveniles": self.alpha @ (self.birth * N / (1 + adults))}
+        return {"adults": N, "juveniles": self.birth * N / (1 + self.gamma @ N)}
 
     def growth(self, factors: Arrays) -> jax.Array:
-        return 1 - self.death + self.theta * self.birth / ((1 + factors["adults"]) * (1 + factors["juveniles"]))
+        crowding = (1 + self.gamma @ factors["adults"]) * (1 + self.alpha @ factors["juveniles"])
+        return 1 - self.death + self.theta * self.birth / crowding
+
+    def generation_time(self) -> jax.Array:
+        return 1 / self.death

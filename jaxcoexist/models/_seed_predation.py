@@ -91,6 +91,9 @@ class SeedPredation(_WithPredator):
         eaten = jnp.sum(self._food(N) * fraction_taken(factors["A"])) * jnp.exp(-factors["C"])
         return {"P": eaten + self.sp * state["P"]}
 
+    def generation_time(self) -> jax.Array:
+        return 1 / (1 - self.s * (1 - self.G))
+
 
 class DimensionalSeedPredation(SeedPredation):
     """``SeedPredation`` before rescaling: C = Σ d_j G_j N_j, and a seed eaten makes b_j predators.
@@ -158,3 +161,6 @@ class Perennial(_WithPredator):
             return {}
         eaten = jnp.sum(self.R * N * fraction_taken(factors["A"]))
         return {"P": eaten * (jnp.exp(-factors["C"]) if self.first == "competition" else 1) + self.sp * state["P"]}
+
+    def generation_time(self) -> jax.Array:
+        return 1 / (1 - self.sA)
