@@ -44,29 +44,29 @@ if _TYPE_CHECKING:
     from jaxcoexist import plot as plot
     from jaxcoexist import read as read
     from jaxcoexist import theory as theory
-    from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
-    from jaxcoexist.contract.model import Model as Model
-    from jaxcoexist.engine.equations import ModelError as ModelError
-    from jaxcoexist.status import Status as Status
     from jaxcoexist.analyses.attractor import attractor as attractor
     from jaxcoexist.analyses.boundary import boundary as boundary
-    from jaxcoexist.contract.wrap import from_growth as from_growth
     from jaxcoexist.analyses.invasion_graph import invasion_graph as invasion_graph
-    from jaxcoexist.analyses.rates import invasion_rates as invasion_rates
-    from jaxcoexist.results import load as load
     from jaxcoexist.analyses.niche import niche_differences as niche_differences
     from jaxcoexist.analyses.optimize import optimize as optimize
-    from jaxcoexist.declared import option as option
-    from jaxcoexist.declared import pairwise as pairwise
     from jaxcoexist.analyses.partition import partition as partition
-    from jaxcoexist.declared import per_species as per_species
+    from jaxcoexist.analyses.rates import invasion_rates as invasion_rates
     from jaxcoexist.analyses.sensitivity import sensitivity as sensitivity
-    from jaxcoexist.declared import shared as shared
     from jaxcoexist.analyses.simulate import simulate as simulate
     from jaxcoexist.analyses.statistics import statistics as statistics
-    from jaxcoexist.summaries import summarize as summarize
     from jaxcoexist.analyses.sweep import sweep as sweep
     from jaxcoexist.analyses.sweep import sweep_pairs as sweep_pairs
+    from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
+    from jaxcoexist.contract.model import Model as Model
+    from jaxcoexist.contract.wrap import from_growth as from_growth
+    from jaxcoexist.declared import option as option
+    from jaxcoexist.declared import pairwise as pairwise
+    from jaxcoexist.declared import per_species as per_species
+    from jaxcoexist.declared import shared as shared
+    from jaxcoexist.engine.equations import ModelError as ModelError
+    from jaxcoexist.results import load as load
+    from jaxcoexist.status import Status as Status
+    from jaxcoexist.summaries import summarize as summarize
     from jaxcoexist.summaries import tidy as tidy
 else:
 

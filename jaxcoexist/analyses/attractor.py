@@ -66,7 +66,9 @@ def _orbit(run: Run, years: int) -> Any:
         passage = run.advance(run.layout.split(logs), block)
         plain = run.dynamics.on_densities(rules.density, passage.moments) if run.plan.log_space else passage.moments
         seen = [_rows(x * masks[name], 3) for name, x in sorted(join(plain).items()) if masks[name].size]
-        return jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), join(passage.logs), logs), jnp.concatenate(seen)
+        return jax.tree.map(
+            lambda new, old: jnp.broadcast_to(new, old.shape), join(passage.logs), logs
+        ), jnp.concatenate(seen)
 
     def visit(carry: Any, block: Block) -> Any:
         logs, tangent, sums, kept = carry
@@ -75,9 +77,20 @@ def _orbit(run: Run, years: int) -> Any:
         size = jnp.concatenate([_rows(jnp.abs(x), 3) for x in jax.tree.leaves(tangent)]).max(axis=0)
         least = 1e3 * jnp.finfo(size.dtype).tiny
         # A superstable orbit takes the perturbation to zero, and it is started again.
-        tangent = jax.tree.map(lambda x, new: jnp.where(jnp.expand_dims(size > least, range(x.ndim - 3)), x / jnp.expand_dims(size, range(x.ndim - 3)), new), tangent, fresh)
-        stretch = jnp.where(block.index >= run.schedule.burn_blocks, jnp.log(jnp.maximum(size[0], least)), 0)
-        return logs, tangent, sums.at[run.schedule.part(block.index, batches)].add(stretch), recorder.write(kept, block, seen)
+        tangent = jax.tree.map(
+            lambda x, new: jnp.where(
+                jnp.expand_dims(size > least, range(x.ndim - 3)), x / jnp.expand_dims(size, range(x.ndim - 3)), new
+            ),
+            tangent,
+            fresh,
+        )
+        stretch = jnp.where(block.number >= run.schedule.burn_blocks, jnp.log(jnp.maximum(size[0], least)), 0)
+        return (
+            logs,
+            tangent,
+            sums.at[run.schedule.part(block.number, batches)].add(stretch),
+            recorder.write(kept, block, seen),
+        )
 
     start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-2], run.cells[0], 1)), join(run.start))
     fresh = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), fresh, start)
@@ -155,15 +168,25 @@ def _attractor_tile(absent: list[int], starts: int, tile: Tile) -> Arrays:
     kernel = Kernel(_orbit, _classify, (years,), weight=max(4, years // 25), differentiated=True, regular=True)
     community = Community(tile.model, None, absent)
     results = tile.stack(
-        lambda k: evaluate(kernel, community, tile.values | selection.starting_state(structure.count, k), tile.settings),
+        lambda k: evaluate(
+            kernel, community, tile.values | selection.starting_state(structure.count, k), tile.settings
+        ),
         range(starts),
     )
     axis = len(tile.shape)
     first = {name: x.take(0, axis) for name, x in results.items()}
     unsettled = results["status"] == Status.NOT_SETTLED
-    apart = selection.disagree(np.where(unsettled, np.nan, results["lyapunov"]), results["lyapunov_se"] + 1 / tile.settings.steps, axis)
-    apart |= selection.disagree(np.where(unsettled[..., None], np.nan, results["density"]), results["density_se"], axis).any(-1)
-    first["status"] = np.where(apart & np.isin(first["status"], (Status.OK, Status.RESIDENT_DIED_OUT)), Status.ALTERNATIVE_ATTRACTORS, first["status"])
+    apart = selection.disagree(
+        np.where(unsettled, np.nan, results["lyapunov"]), results["lyapunov_se"] + 1 / tile.settings.steps, axis
+    )
+    apart |= selection.disagree(
+        np.where(unsettled[..., None], np.nan, results["density"]), results["density_se"], axis
+    ).any(-1)
+    first["status"] = np.where(
+        apart & np.isin(first["status"], (Status.OK, Status.RESIDENT_DIED_OUT)),
+        Status.ALTERNATIVE_ATTRACTORS,
+        first["status"],
+    )
     return first | {"kind_by_start": results["kind"], "lyapunov_by_start": results["lyapunov"]}
 
 

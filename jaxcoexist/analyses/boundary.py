@@ -61,7 +61,13 @@ def _zero(bracket: np.ndarray) -> np.ndarray:
 
 
 def _narrow(
-    community: Community, values: Values, key: Key, bracket: np.ndarray, wanted: np.ndarray, settings: Settings, tolerance: float
+    community: Community,
+    values: Values,
+    key: Key,
+    bracket: np.ndarray,
+    wanted: np.ndarray,
+    settings: Settings,
+    tolerance: float,
 ) -> np.ndarray:
     """Narrow (field, row, column, end) until it is within the tolerance or the rate's own error."""
     shares = not community.edit(key).moves_residents
@@ -88,7 +94,9 @@ def _narrow(
     return bracket
 
 
-def _find(community: Community, values: Values, key: Key, scan: np.ndarray, settings: Settings, tolerance: float) -> Arrays:
+def _find(
+    community: Community, values: Values, key: Key, scan: np.ndarray, settings: Settings, tolerance: float
+) -> Arrays:
     points = _measure(community, values, key, scan, settings)
     coarse, crossings = _first_bracket(points)
     fold = Fold.of(community, overriding(values, {key: coarse[_X, ..., 0]}))
@@ -97,7 +105,15 @@ def _find(community: Community, values: Values, key: Key, scan: np.ndarray, sett
         return np.broadcast_to(fold.fold(x), fold.cells)
 
     bracket = np.array([[folded(field[..., end]) for end in range(2)] for field in coarse]).transpose(0, 2, 3, 1)
-    bracket = _narrow(community, {k: fold.fold(v) for k, v in values.items()}, key, bracket, folded(crossings == 1), settings, tolerance)
+    bracket = _narrow(
+        community,
+        {k: fold.fold(v) for k, v in values.items()},
+        key,
+        bracket,
+        folded(crossings == 1),
+        settings,
+        tolerance,
+    )
     bracket = np.stack([fold.unfold(field) for field in bracket])
 
     width, noise = _span(bracket, _X), bracket[_ERROR].max(axis=-1)
@@ -105,7 +121,13 @@ def _find(community: Community, values: Values, key: Key, scan: np.ndarray, sett
     jump = np.abs(_span(bracket, _RATE)) > 6 * noise + 30 * slope * width
     status = np.select(
         [np.isnan(points[_RATE]).all(axis=-1), crossings == 0, crossings > 1, bracket[_STATUS].max(axis=-1) > 0, jump],
-        [points[_STATUS].max(axis=-1), Status.NO_CROSSING, Status.SEVERAL_CROSSINGS, bracket[_STATUS].max(axis=-1), Status.JUMP],
+        [
+            points[_STATUS].max(axis=-1),
+            Status.NO_CROSSING,
+            Status.SEVERAL_CROSSINGS,
+            bracket[_STATUS].max(axis=-1),
+            Status.JUMP,
+        ],
     )
     found = (crossings == 1) & np.isfinite(bracket[_RATE]).all(axis=-1)
     # The rate's error moves the root, and a chord misses it by about the width squared.
@@ -118,7 +140,9 @@ def _find(community: Community, values: Values, key: Key, scan: np.ndarray, sett
     }
 
 
-def _implicit(community: Community, tile: Tile, target: Target, root: Arrays, fallback: float, wrt: list[Target]) -> Arrays:
+def _implicit(
+    community: Community, tile: Tile, target: Target, root: Arrays, fallback: float, wrt: list[Target]
+) -> Arrays:
     """d(threshold)/dp = -(∂r/∂p) / (∂r/∂threshold), at the threshold."""
     missing = np.isnan(root["threshold"])
     at_root = overriding(tile.values, {(target.leaf, target.entries): np.where(missing, fallback, root["threshold"])})
@@ -134,7 +158,9 @@ def _implicit(community: Community, tile: Tile, target: Target, root: Arrays, fa
     }
 
 
-def _boundary_tile(target: Target, scan: np.ndarray, tolerance: float, wrt: list[Target], invaders: list[int], tile: Tile) -> Arrays:
+def _boundary_tile(
+    target: Target, scan: np.ndarray, tolerance: float, wrt: list[Target], invaders: list[int], tile: Tile
+) -> Arrays:
     def one(invader: int) -> Arrays:
         community = Community(tile.model, invader)
         root = _find(community, tile.values, (target.leaf, target.entries), scan, tile.settings, tolerance)
@@ -158,7 +184,7 @@ def _scan(model: Model, name: str, target: Target, within: Any) -> np.ndarray:
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"within must be a lower and a higher value of {name}, but got {within!r}.")
     axes.parse(model, {name: ends})
-    return (np.geomspace if ends[0] > 0 and not math.isfinite(parameter.high) else np.linspace)(*ends, _SCAN)
+    return (np.geomspace if ends[0] > 0 and not math.isfinite(parameter.high) else np.linspace)(ends[0], ends[1], _SCAN)
 
 
 @takes_options
@@ -199,7 +225,13 @@ def boundary(
         "crossings": Variable(("invader",), "changes of sign in the range searched", np.int16),
         "status": status_variable("invader"),
     }
-    arguments = {"parameter": parameter, "within": [scan[0], scan[-1]], "tolerance": tolerance, "wrt": list(others), "invaders": coords["invader"]}
+    arguments = {
+        "parameter": parameter,
+        "within": [scan[0], scan[-1]],
+        "tolerance": tolerance,
+        "wrt": list(others),
+        "invaders": coords["invader"],
+    }
     if others:
         coords["parameter"] = list(others)
         variables |= with_error("derivative", ("invader", "parameter"), "derivative of the threshold")

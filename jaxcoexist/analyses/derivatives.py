@@ -32,11 +32,11 @@ class Entry(NamedTuple):
     """One number of the model."""
 
     target: Target
-    index: int
+    position: int
 
     @property
     def key(self) -> tuple[str, tuple[int, ...]]:
-        return self.target.leaf, (self.index,)
+        return self.target.leaf, (self.position,)
 
 
 def entries_of(targets: Sequence[Target]) -> list[Entry]:
@@ -71,7 +71,11 @@ def _estimate(raw: Any, plan: Plan, schedule: Schedule) -> Results:
     converging = np.abs(means[-2:][0] - means[-1]) <= 0.02 * np.abs(means[0] - means[-1])
     noisy = ~converging & (gap > 1e-6 * np.abs(means[-1])) & np.isfinite(gap)
     value = np.where(noisy, means.mean(axis=0), means[-1])
-    return {"value": value, "error": np.where(noisy, means.std(axis=0, ddof=1), gap) + estimates.rounding(value), "redo": left_range}
+    return {
+        "value": value,
+        "error": np.where(noisy, means.std(axis=0, ddof=1), gap) + estimates.rounding(value),
+        "redo": left_range,
+    }
 
 
 def _with_batches(found: Totals, plan: Plan, schedule: Schedule) -> Results:
@@ -86,13 +90,15 @@ def _window_slopes(
     community: Community, values: Values, settings: Settings, entries: list[Entry], window: float, points: int
 ) -> Results:
     """The mean slope across a window, from runs that share their random numbers. The last axis is the entry."""
-    centres = [np.atleast_2d(current(community, values, entry.target.leaf, entry.index)) for entry in entries]
+    centres = [np.atleast_2d(current(community, values, entry.target.leaf, entry.position)) for entry in entries]
     changes, widths = {}, []
     for k, (entry, centre) in enumerate(zip(entries, centres, strict=True)):
         half, parameter = window * np.where(centre == 0, 1, np.abs(centre)), entry.target.parameter
         low, high = np.maximum(centre - half, parameter.low), np.minimum(centre + half, parameter.high)
         across = low[..., None] + (high - low)[..., None] * np.linspace(0, 1, points)
-        changes[entry.key] = np.where(np.arange(len(entries))[:, None] == k, across[:, :, None], centre[..., None, None])
+        changes[entry.key] = np.where(
+            np.arange(len(entries))[:, None] == k, across[:, :, None], centre[..., None, None]
+        )
         widths.append(high - low)
     grid = overriding({key: value[..., None, None] for key, value in values.items()}, changes)
     random = community.structure.random
@@ -115,7 +121,9 @@ def derivatives(
     """``rate``, ``rate_se`` and ``rate_status``; and by entry ``value``, ``error``, ``method`` and ``status``."""
     fold = Fold.of(community, values)
     values = {key: fold.fold(value) for key, value in values.items()}
-    rates = {name: np.broadcast_to(x, fold.cells) for name, x in evaluate(INVASION, community, values, settings).items()}
+    rates = {
+        name: np.broadcast_to(x, fold.cells) for name, x in evaluate(INVASION, community, values, settings).items()
+    }
     shape = (*fold.cells, len(entries))
     value, error, method = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int8)
     status = np.repeat(rates["status"][..., None], len(entries), axis=-1)
@@ -125,13 +133,16 @@ def derivatives(
     # Apart, because an invader's own parameters need no tangent of the trajectory. Sorted, so that every
     # invader asks for the same kernel.
     for group in (moving, ~moving):
-        chosen = sorted((k for k in np.flatnonzero(group) if community.matters(edits[k])), key=edits.__getitem__)
+        chosen: Any = sorted((k for k in np.flatnonzero(group) if community.matters(edits[k])), key=edits.__getitem__)
         if chosen:
             kernel = Kernel(_tangents, _estimate, (tuple(edits[k] for k in chosen),), weight=4, differentiated=True)
             found = evaluate(kernel, community, values, settings)
             value[..., chosen], error[..., chosen] = found["value"], found["error"]
 
-    size = np.stack([np.broadcast_to(np.abs(current(community, values, e.target.leaf, e.index)), fold.cells) for e in entries], -1)
+    size = np.stack(
+        [np.broadcast_to(np.abs(current(community, values, e.target.leaf, e.position)), fold.cells) for e in entries],
+        -1,
+    )
     size = np.where(size == 0, 1, size)
     if community.structure.random:
         # Tangents that grow make autodiff noisier than a difference of independent runs.
@@ -143,10 +154,15 @@ def derivatives(
         chosen = np.flatnonzero(group & unsound.any(axis=(0, 1)))
         if len(chosen):
             rows = padded(np.flatnonzero(unsound[..., chosen].any(axis=(1, 2))), fold.cells[0])
-            slopes = _window_slopes(community, take_rows(values, rows), settings, [entries[k] for k in chosen], window, points)
+            slopes = _window_slopes(
+                community, take_rows(values, rows), settings, [entries[k] for k in chosen], window, points
+            )
             place = np.ix_(rows, np.arange(fold.cells[1]), chosen)
             use = unsound[place]
-            value[place], error[place] = np.where(use, slopes["value"], value[place]), np.where(use, slopes["error"], error[place])
+            value[place], error[place] = (
+                np.where(use, slopes["value"], value[place]),
+                np.where(use, slopes["error"], error[place]),
+            )
             method[place] = use
             status[place] = np.where(use & slopes["jump"] & (status[place] == Status.OK), Status.JUMP, status[place])
 
@@ -169,4 +185,6 @@ def by_target(found: Results, entries: list[Entry], targets: Sequence[Target], w
     groups = [[keys.index((target.leaf, (index,))) for index in target.entries] for target in targets]
     parts = {"value": found["value"] * weights, "error": found["error"] * np.abs(weights)}
     sums = {name: np.stack([x[..., group].sum(axis=-1) for group in groups], -1) for name, x in parts.items()}
-    return sums | {name: np.stack([found[name][..., group].max(axis=-1) for group in groups], -1) for name in ("method", "status")}
+    return sums | {
+        name: np.stack([found[name][..., group].max(axis=-1) for group in groups], -1) for name in ("method", "status")
+    }

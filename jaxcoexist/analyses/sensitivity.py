@@ -30,7 +30,9 @@ def _sensitivity_tile(targets: list[Target], invaders: list[int], window: float,
     def one(invader: int) -> Arrays:
         community = Community(tile.model, invader)
         found = derivatives(community, tile.values, tile.settings, entries, window)
-        sizes = [np.broadcast_to(current(community, tile.values, e.target.leaf, e.index), tile.shape) for e in entries]
+        sizes = [
+            np.broadcast_to(current(community, tile.values, e.target.leaf, e.position), tile.shape) for e in entries
+        ]
         plain, relative = (by_target(found, entries, targets, weights) for weights in (1.0, np.stack(sizes, -1)))
         return {
             "rate": found["rate"],

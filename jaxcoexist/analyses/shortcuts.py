@@ -15,9 +15,9 @@ from numpy.polynomial import chebyshev
 
 from jaxcoexist.analyses.rates import INVASION, invader_totals
 from jaxcoexist.engine import estimates
+from jaxcoexist.engine.averages import Totals
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.evaluate import Fold, Kernel, Results, Values, evaluate, take_rows
-from jaxcoexist.engine.averages import Totals
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings
@@ -50,7 +50,7 @@ def _staged(community: Community, values: Values, settings: Settings, tolerance:
         stages = [(TAPERED, _TAPERED_STEPS)] if settings.steps >= 4 * _TAPERED_STEPS else []
         stages += [(INVASION, steps) for steps in (10_000 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
     shape = np.broadcast_shapes((1, 1), *(value.shape for value in values.values()))
-    results = {"rate": np.empty(shape), "rate_se": np.empty(shape), "status": np.empty(shape, np.int8)}
+    results: Results = {"rate": np.empty(shape), "rate_se": np.empty(shape), "status": np.empty(shape, np.int8)}
     rows = np.arange(shape[0])
     for kernel, steps in [*stages, (INVASION, settings.steps)]:
         found = evaluate(kernel, community, take_rows(values, rows), dataclasses.replace(settings, steps=steps))

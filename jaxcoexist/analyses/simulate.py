@@ -54,13 +54,18 @@ def _trajectory(run: Run, years: int) -> dict[str, jax.Array]:
 
 def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile) -> Arrays:
     years = tile.settings.steps + 1
-    kernel = Kernel(_trajectory, arguments=(years,), weight=max(1, moments // 25), log_space=True, whole=True, regular=True)
+    kernel = Kernel(
+        _trajectory, arguments=(years,), weight=max(1, moments // 25), log_space=True, whole=True, regular=True
+    )
     settings = dataclasses.replace(tile.settings, steps=years)
     found = evaluate(kernel, Community(tile.model, None, absent), tile.values, settings, initial)
     results = {name: x[(slice(None),) * len(tile.shape) + (slice(moments),)] for name, x in found.items()}
     density = np.exp(results["log_density"])
     unbounded, broken = (test.any(axis=(-2, -1)) for test in (density > 1e30, np.isnan(density)))
-    return results | {"density": density, "status": np.select([unbounded, broken], [Status.UNBOUNDED, Status.NOT_FINITE])}
+    return results | {
+        "density": density,
+        "status": np.select([unbounded, broken], [Status.UNBOUNDED, Status.NOT_FINITE]),
+    }
 
 
 def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
@@ -68,7 +73,9 @@ def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Ar
     start = {}
     for name, value in given.items():
         if name not in shapes:
-            raise ValueError(f"initial has no variable {name!r}.{suggest(name, shapes)} The variables are {', '.join(shapes)}.")
+            raise ValueError(
+                f"initial has no variable {name!r}.{suggest(name, shapes)} The variables are {', '.join(shapes)}."
+            )
         label = f"initial[{name!r}]"
         value = as_numbers(label, species.align(label, Parameter(name == "N"), value, model.species))
         Parameter(0, 0 if name == "N" or name in model.populations else -np.inf).check(label, value)
@@ -114,14 +121,22 @@ def simulate(
         "status": status_variable(),
     }
     described = {form.name: (form.shape, form.species_axes, "environment") for form in structure.varying}
-    described |= {name: (shape, shape == (structure.count,), "limiting factor") for name, shape in sketch.factors.items()}
+    described |= {
+        name: (shape, shape == (structure.count,), "limiting factor") for name, shape in sketch.factors.items()
+    }
     described |= {name: (shape, 0, "state") for name, shape in sketch.state.items()}
     for name, (shape, species_axes, kind) in described.items():
         if name not in _OWN_NAMES:
-            dims = [*("species", "competitor")[:species_axes], *(f"{name}_index{a or ''}" for a in range(species_axes, len(shape)))]
+            dims = [
+                *("species", "competitor")[:species_axes],
+                *(f"{name}_index{a or ''}" for a in range(species_axes, len(shape))),
+            ]
             for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
                 coords[dim] = coords["species"] if axis < species_axes else np.arange(1, size + 1)
             variables[name] = Variable(("time", *dims), kind)
-    arguments = {"absent": [model.species[j] for j in left_out], "initial": {name: x.tolist() for name, x in start.items()}}
+    arguments = {
+        "absent": [model.species[j] for j in left_out],
+        "initial": {name: x.tolist() for name, x in start.items()},
+    }
     compute = functools.partial(_simulate_tile, left_out, start, moments)
     return run(Analysis("simulate", compute, variables, coords, arguments), model, over, options)

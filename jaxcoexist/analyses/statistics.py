@@ -66,7 +66,9 @@ def _finish(found: Totals, plan: Plan, schedule: Schedule) -> Arrays:
     means = estimates.Batches.of(firsts, plan, schedule)
     m = means.mean
     # To first order, this is how each batch moves the covariance.
-    linearised = estimates.Batches.of(seconds - m[:, None] * firsts[:, None] - m[None] * firsts[:, :, None], plan, schedule)
+    linearised = estimates.Batches.of(
+        seconds - m[:, None] * firsts[:, None] - m[None] * firsts[:, :, None], plan, schedule
+    )
     covariance, error = linearised.mean + m[:, None] * m[None], linearised.error(plan)
     diagonal = np.arange(count)
     covariance[diagonal, diagonal] = np.maximum(covariance[diagonal, diagonal], 0)
@@ -113,9 +115,13 @@ def _quantities(model: Model, of: Any) -> dict[str, Quantity]:
     if of is None:
         first_names = {quantity: name for name, quantity in reversed(named.items())}
         single = [name for name, shape in _shapes(structure).items() if name == "N" or not shape]
-        every = [name for name, q in named.items() if first_names[q] == name and (name in single or q.entry is not None)]
+        every = [
+            name for name, q in named.items() if first_names[q] == name and (name in single or q.entry is not None)
+        ]
         of = every if len(every) <= _MOST_BY_DEFAULT else single
-    wanted = dict(of) if isinstance(of, Mapping) else {name: name for name in ([of] if isinstance(of, str) else of)}
+    wanted: dict[str, Any] = (
+        dict(of) if isinstance(of, Mapping) else {name: name for name in ([of] if isinstance(of, str) else of)}
+    )
     if not wanted:
         raise ValueError("of is empty; name at least one quantity.")
     for label, quantity in wanted.items():
@@ -123,7 +129,10 @@ def _quantities(model: Model, of: Any) -> dict[str, Quantity]:
             logged = re.fullmatch(r"log\((.+)\)", str(quantity))
             name = logged[1] if logged else str(quantity)
             if name not in named:
-                raise ValueError(f"There is no quantity {name!r}.{suggest(name, named)} The variables are {', '.join(_shapes(structure))}.")
+                raise ValueError(
+                    f"There is no quantity {name!r}.{suggest(name, named)} The variables are "
+                    f"{', '.join(_shapes(structure))}."
+                )
             wanted[label] = _Named(named[name].variable, named[name].entry, bool(logged))
     return wanted
 
@@ -134,7 +143,9 @@ def _fingerprint(structure: Structure, label: str, quantity: Quantity) -> str:
     try:
         shape = jax.eval_shape(quantity, example).shape
     except KeyError as error:
-        raise ValueError(f"The quantity {label!r} asks for {error}, but the variables are {', '.join(shapes)}.") from None
+        raise ValueError(
+            f"The quantity {label!r} asks for {error}, but the variables are {', '.join(shapes)}."
+        ) from None
     if shape != ():
         raise ValueError(f"The quantity {label!r} must be a single number, but has shape {shape}.")
     return function_digest(quantity, example)

@@ -25,7 +25,9 @@ from jaxcoexist.status import Status
 
 
 def rate_variables(*dims: str) -> dict[str, Variable]:
-    return with_error("rate", dims, "long-term growth rate when rare, per time step") | {"status": status_variable(*dims)}
+    return with_error("rate", dims, "long-term growth rate when rare, per time step") | {
+        "status": status_variable(*dims)
+    }
 
 
 def _rates(tile: Tile, community: Community, values: Values, tolerance: float | None) -> Arrays:
@@ -41,7 +43,9 @@ def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile:
         community = Community(tile.model, invader)
         if starts == 1:
             return _rates(tile, community, tile.values, tolerance)
-        runs = [_rates(tile, community, tile.values | selection.starting_state(count, k), tolerance) for k in range(starts)]
+        runs = [
+            _rates(tile, community, tile.values | selection.starting_state(count, k), tolerance) for k in range(starts)
+        ]
         rate, error, status = (np.stack([one[name] for one in runs], -1) for name in ("rate", "rate_se", "status"))
         # A start that has not settled says nothing of where it is going.
         apart = selection.disagree(np.where(status == Status.NOT_SETTLED, np.nan, rate), error, -1)
@@ -88,9 +92,13 @@ def sweep(
         variables["rate_by_start"] = Variable(("invader", "start"), "rate from each starting state")
         coords["start"] = np.arange(starts)
     arguments = {"starts": starts, "tolerance": tolerance, "invaders": coords["invader"]}
-    analysis = Analysis("sweep", functools.partial(_sweep_tile, chosen, starts, tolerance), variables, coords, arguments)
+    analysis = Analysis(
+        "sweep", functools.partial(_sweep_tile, chosen, starts, tolerance), variables, coords, arguments
+    )
     died: list[bool] = []
-    result = run(analysis, model, over, options, lambda arrays: died.append((arrays["status"] == Status.RESIDENT_DIED_OUT).any()))
+    result = run(
+        analysis, model, over, options, lambda arrays: died.append((arrays["status"] == Status.RESIDENT_DIED_OUT).any())
+    )
     if len(model.species) > 2 and any(died):
         warnings.warn(
             "In some cells the residents do not persist together (status resident_died_out), so mutual "
@@ -111,7 +119,7 @@ def pair_matrix(tile: Tile, work: Any, variables: dict[str, Variable]) -> Arrays
     results = {}
     for name, stacked in tile.stack(work, pairs).items():
         results[name] = np.full((*tile.shape, count, count), variables[name].fill, stacked.dtype)
-        results[name][(..., *zip(*pairs, strict=True))] = stacked
+        results[name][..., ~np.eye(count, dtype=bool)] = stacked
     return results
 
 
@@ -129,7 +137,9 @@ _PAIR_VARIABLES = rate_variables("invader", "resident") | {
 
 def _pairs_tile(tile: Tile) -> Arrays:
     results = pair_matrix(
-        tile, lambda pair: evaluate(INVASION, pair_community(tile.model, *pair), tile.values, tile.settings), _PAIR_VARIABLES
+        tile,
+        lambda pair: evaluate(INVASION, pair_community(tile.model, *pair), tile.values, tile.settings),
+        _PAIR_VARIABLES,
     )
     both = (np.stack([results[name], np.swapaxes(results[name], -1, -2)], -1) for name in ("rate", "rate_se", "status"))
     outcome = np.where(results["status"] == Status.NOT_COMPUTED, outcomes.NOT_COMPUTED, outcomes.classify(*both))
@@ -147,4 +157,6 @@ def sweep_pairs(model: Model, over: Over = None, **options: Unpack[Options]) -> 
     >>> round(float(jc.sweep_pairs(pool).rate.sel(invader=3, resident=1)), 3)
     1.386
     """
-    return run(Analysis("sweep_pairs", _pairs_tile, _PAIR_VARIABLES, pair_coords(model), weight=4), model, over, options)
+    return run(
+        Analysis("sweep_pairs", _pairs_tile, _PAIR_VARIABLES, pair_coords(model), weight=4), model, over, options
+    )

@@ -52,7 +52,7 @@ def entry_names(target: Target, species: Sequence[Hashable]) -> list[str]:
     names = []
     for entry in target.entries:
         index = np.unravel_index(entry, target.shape)
-        parts = [str(species[i] if axis < target.species_axes else i + 1) for axis, i in enumerate(index)]
+        parts = [str(species[int(i)] if axis < target.species_axes else i + 1) for axis, i in enumerate(index)]
         short = len(parts) == 1 and parts[0] == str(index[0] + 1) and not target.leaf[-1].isdigit()
         names.append(target.leaf + parts[0] if short else f"{target.leaf}[{','.join(parts)}]")
     return names

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +12,11 @@ import numpy as np
 from jaxcoexist.declared import Parameter, is_traced, suggest
 from jaxcoexist.env import Series
 from jaxcoexist.env._base import Environment
+
+
+def plain_name(name: str) -> str:
+    """A name without the differences of case and punctuation that spreadsheets and R introduce."""
+    return re.sub(r"[\s._-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
 def labels_of(value: Any) -> tuple[Hashable, ...] | None:
@@ -52,6 +59,9 @@ def labels(
 def positions(name: str, found: Sequence[Hashable], species: Sequence[Hashable]) -> list[int]:
     """Where each species stands among ``found``, which must name each once and nothing else."""
     have, want = [str(label) for label in found], [str(label) for label in species]
+    spellings = {plain_name(label): label for label in want}
+    if len(spellings) == len(want):
+        have = [spellings.get(plain_name(label), label) for label in have]
     for label in want:
         if have.count(label) != 1:
             raise ValueError(

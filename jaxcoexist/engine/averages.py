@@ -77,7 +77,13 @@ def totals(
             x = fast_log.log(x) if take_logs and not multiply else x
             if weights is not None:
                 w = jnp.expand_dims(weights, range(x.ndim - 3))
-                x = jnp.where(w > 0, x, 1) if multiply else jnp.where(w > 0, w * x, 0) if plan.blocking.padded else w * x
+                x = (
+                    jnp.where(w > 0, x, 1)
+                    if multiply
+                    else jnp.where(w > 0, w * x, 0)
+                    if plan.blocking.padded
+                    else w * x
+                )
             # Slices fuse into one pass over the cells, which a reduction does not.
             moments = [lax.slice_in_dim(x, k, k + 1, axis=-3) if x.shape[-3] > 1 else x for k in range(length)]
             return combine(total, functools.reduce(combine, moments))
@@ -92,9 +98,9 @@ def totals(
 
     def visit(carry: Any, block: Block) -> Any:
         logs, sums, weight_sums, marks, late_peak, failed = carry
-        averaging = block.index >= schedule.burn_blocks
-        part, batch = (schedule.part(block.index, count) for count in (parts, plan.blocking.batches))
-        weights = schedule.taper(block.index, parts, len(block.years)) if windows else block.active.astype(float)
+        averaging = block.number >= schedule.burn_blocks
+        part, batch = (schedule.part(block.number, count) for count in (parts, plan.blocking.batches))
+        weights = schedule.taper(block.number, parts, len(block.years)) if windows else block.active.astype(float)
         by_moment = jnp.repeat(weights, run.samples)[:, None, None] if windows or plan.blocking.padded else None
         moments = (block.years[:, None] * run.samples + jnp.arange(run.samples)[None]).ravel()
         given = extras_in(batch)
@@ -113,14 +119,17 @@ def totals(
             length = run.samples if run.samples > 1 else plan.blocking.group
 
             def group(k: jax.Array, total: Any) -> Any:
-                return tally(total, k * length, *during(seen, k * length, length), length)
+                values, variables = during(seen, k * length, length)
+                return tally(total, k * length, values, variables, length)
 
             groups = len(moments) // length
             total = lax.fori_loop(0, groups if run.reversible else jnp.where(averaging, groups, 0), group, blank)
 
         def deposit(sums: jax.Array, total: jax.Array) -> jax.Array:
             amount = jnp.where(averaging, fast_log.log(total) if multiply else total, 0)
-            return put(sums, lax.dynamic_index_in_dim(sums, part, 0, False, allow_negative_indices=False) + amount, part)
+            return put(
+                sums, lax.dynamic_index_in_dim(sums, part, 0, False, allow_negative_indices=False) + amount, part
+            )
 
         late = averaging & (2 * batch + 1 >= plan.blocking.batches)
         return (

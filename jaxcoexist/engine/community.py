@@ -36,7 +36,10 @@ class Community:
         self._place = np.argsort(self.order)
         self.present = tuple(here[j] for j in self.order)
         self.invader = None if invader is None else int(self._place[invader])
-        self.leaves = self.structure.reorder(leaves, self.order) | {START: stagger(count)[self.order], START_OTHER: 1.0}
+        self.leaves: dict[str, Any] = self.structure.reorder(leaves, self.order) | {
+            START: stagger(count)[self.order],
+            START_OTHER: 1.0,
+        }
         self.dependence = dependence(self.structure, self.present, self.invader)
         if self.invader is not None:
             check_absent_is_inert(self.structure, self.leaves, self.present, self.invader)
@@ -58,7 +61,11 @@ class Community:
     def matters(self, edit: Edit) -> bool:
         """Whether an edit can change the invader's rate."""
         name = edit.leaf.partition(".")[0]
-        return edit.moves_residents or self.invader is None or any((name, e) in self.dependence.invader for e in edit.entries)
+        return (
+            edit.moves_residents
+            or self.invader is None
+            or any((name, e) in self.dependence.invader for e in edit.entries)
+        )
 
     def arrange(self, values: Mapping[Key, Any]) -> list[tuple[Edit, Any]]:
         """Edits in a standard order, without those that change nothing. A later value overrides an earlier."""
@@ -72,11 +79,27 @@ class Community:
         return sorted(edits, key=lambda pair: pair[0])
 
     def plan(
-        self, edits: Iterable[Edit], burn_in: int, steps: int, *, log_space: bool, differentiated: bool = False, **rest: Any
+        self,
+        edits: Iterable[Edit],
+        burn_in: int,
+        steps: int,
+        *,
+        log_space: bool,
+        differentiated: bool = False,
+        **rest: Any,
     ) -> Plan:
         # A product of yearly factors must stay within the range of the float.
         longest = 100 if jnp.result_type(float) == np.float64 else 10
         unrolled = self.dependence.unrollable and not (differentiated and self.dependence.custom_derivatives)
         continuous = self.structure.continuous
         blocking = Blocking.choose(burn_in, steps, 10 if continuous else longest)
-        return Plan(self.structure, self.present, self.invader, tuple(edits), blocking, unrolled, log_space or continuous, **rest)
+        return Plan(
+            self.structure,
+            self.present,
+            self.invader,
+            tuple(edits),
+            blocking,
+            unrolled,
+            log_space or continuous,
+            **rest,
+        )

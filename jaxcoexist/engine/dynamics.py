@@ -130,7 +130,7 @@ class Dynamics:
         growth, N = self.of_residents(self.growth(now.model, now.factors)), variables["N"]
         if self.plan.log_space:
             other = self.on_densities(moved_log, {name: variables[name] for name in other}, other)
-            grown = jnp.where(N == -np.inf, N, N + growth)
+            grown = jnp.where(-np.inf == N, N, N + growth)
         else:
             grown = N * growth
         return {**other, "N": N if self.plan.clamped else grown}

@@ -59,7 +59,9 @@ class Fold:
     @classmethod
     def of(cls, community: Community, values: Values) -> Fold:
         shape = np.broadcast_shapes(*(value.shape for value in values.values()))
-        moving = [np.broadcast_shapes((1,) * len(shape), v.shape) for e, v in community.arrange(values) if e.moves_residents]
+        moving = [
+            np.broadcast_shapes((1,) * len(shape), v.shape) for e, v in community.arrange(values) if e.moves_residents
+        ]
         rows = tuple(axis for axis in range(len(shape)) if any(one[axis] > 1 for one in moving))
         return cls(shape, rows, tuple(axis for axis in range(len(shape)) if axis not in rows))
 
@@ -130,7 +132,14 @@ def evaluate(
     plan = dataclasses.replace(plan, unrolled=plan.unrolled and not kernel.whole)
     with np.errstate(over="ignore"):
         leaves, start = jax.tree.map(lambda x: np.asarray(x, settings.dtype), (community.leaves, dict(initial or {})))
-    inputs = Inputs(leaves, (), community.order, seed_words(settings.seed), Schedule.of(plan.blocking, settings.burn_in, settings.steps), start)
+    inputs = Inputs(
+        leaves,
+        (),
+        community.order,
+        seed_words(settings.seed),
+        Schedule.of(plan.blocking, settings.burn_in, settings.steps),
+        start,
+    )
 
     results = _run(kernel, plan, inputs, arrays, settings)
     redo = results.pop("redo", None)
@@ -177,13 +186,19 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
 
     def call(number: int, corner: tuple[int, ...], shape: tuple[int, int]) -> Results:
         # Pieces at the edge repeat their last cell, so that every call has one shape.
-        rows, columns = (np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True))
+        rows, columns = (
+            np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
+        )
         values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]] for a in arrays)
         with settings.precision(), jax.default_device(devices[number % len(devices)]):
-            raw = jax.tree.map(np.asarray, compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values)))
+            raw = jax.tree.map(
+                np.asarray, compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values))
+            )
         with np.errstate(all="ignore"):
             results = kernel.finish(raw, plan, inputs.schedule)
-        return {name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape), (-2, -1), (0, 1)) for name, x in results.items()}
+        return {
+            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape), (-2, -1), (0, 1)) for name, x in results.items()
+        }
 
     while True:
         try:
@@ -198,7 +213,9 @@ def _gather(call: Callable[..., Results], cells: tuple[int, ...], shape: tuple[i
     corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
     mapper = map if len(corners) == 1 else hardware.threads(lanes).map
     results: Results = {}
-    for (row, column), piece in zip(corners, mapper(call, itertools.count(), corners, itertools.repeat(shape)), strict=True):
+    for (row, column), piece in zip(
+        corners, mapper(call, itertools.count(), corners, itertools.repeat(shape)), strict=True
+    ):
         for name, x in piece.items():
             if name not in results:
                 results[name] = np.empty(cells + x.shape[2:], x.dtype)

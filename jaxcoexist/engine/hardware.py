@@ -67,7 +67,9 @@ def devices(name: str) -> list[Any]:
         found = jax.local_devices(backend=platform)
     except RuntimeError:
         cure = 'Install the CUDA build with pip install ".[cuda]", or use' if platform in ("gpu", "cuda") else "Use"
-        raise ValueError(f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. {cure} device='cpu'.") from None
+        raise ValueError(
+            f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. {cure} device='cpu'."
+        ) from None
     try:
         return [found[int(number)] for number in numbers.split(",")] if numbers else found
     except (IndexError, ValueError):

@@ -45,7 +45,9 @@ class Parameters:
             if edit.leaf == name:
                 chosen = np.isin(np.arange(np.prod(array.shape[:-2], dtype=int)), edit.entries)
                 value = jnp.expand_dims(self._inputs.values[k], range(array.ndim - 2))
-                array = jnp.where(chosen.reshape(*array.shape[:-2], 1, 1), array + value if edit.additive else value, array)
+                array = jnp.where(
+                    chosen.reshape(*array.shape[:-2], 1, 1), array + value if edit.additive else value, array
+                )
         return array
 
     def _entry(self, form: Form, entry: int) -> jax.Array:

@@ -23,7 +23,7 @@ class Recorder:
         return jax.tree.map(lambda x: jnp.zeros((self._blocks, *x.shape), x.dtype), shapes)
 
     def write(self, kept: Any, block: Block, arrays: Any) -> Any:
-        place = jnp.maximum(block.index - (self._run.schedule.blocks - self._blocks), 0)
+        place = jnp.maximum(block.number - (self._run.schedule.blocks - self._blocks), 0)
         return jax.tree.map(lambda old, new: put(old, new, place), kept, arrays)
 
     def read(self, kept: Any) -> Any:

@@ -26,7 +26,7 @@ Tally = Callable[[Any, jax.Array, Any, Variables], Any]
 
 
 class Block(NamedTuple):
-    index: jax.Array
+    number: jax.Array
     years: jax.Array
     active: jax.Array
     drivers: Drivers
@@ -41,12 +41,17 @@ class Passage(NamedTuple):
     left_range: jax.Array
     total: Any
     # The variables at every moment, if no tally was given. In log space, densities are logs.
-    moments: Variables | None
+    moments: Any
 
 
 def during(tree: Any, start: Any, length: int) -> Any:
     """A stretch of the time axis of whatever has one."""
-    return jax.tree.map(lambda x: x if x.shape[-3] == 1 else lax.dynamic_slice_in_dim(x, start, length, -3, allow_negative_indices=False), tree)
+    return jax.tree.map(
+        lambda x: (
+            x if x.shape[-3] == 1 else lax.dynamic_slice_in_dim(x, start, length, -3, allow_negative_indices=False)
+        ),
+        tree,
+    )
 
 
 class Run:
@@ -112,7 +117,7 @@ class Run:
         log_space = self.plan.log_space
         continuous = self.plan.structure.continuous
         if continuous:
-            values, seasons = self.parameters.whole(block.drivers, residents_only=True), self.parameters.seasons()
+            values, seasons = (self.parameters.whole(block.drivers, residents_only=True), self.parameters.seasons())
         else:
             values = self.parameters.values(block.drivers, residents_only=True)
 

@@ -32,10 +32,7 @@ def _table(a: jax.Array, b: jax.Array) -> jax.Array:
 
     width = jnp.minimum(jnp.sqrt(1 / a + 1 / b), 1.0)
     ends = lax.fori_loop(
-        0,
-        24,
-        lambda _, y: y - (log_density(y) + _DEPTH) / slope(y),
-        mode + width * jnp.array([-1.0, 1.0], mode.dtype),
+        0, 24, lambda _, y: y - (log_density(y) + _DEPTH) / slope(y), mode + width * jnp.array([-1.0, 1.0], mode.dtype)
     )
     low, high = jnp.arcsinh((ends - mode) / width)
     y = lax.stop_gradient(mode + width * jnp.sinh(jnp.linspace(low, high, _INTERVALS + 1)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import as_numbers
 from jaxcoexist.engine.community import Key
 
-Over = Mapping[str, Any] | pd.DataFrame | xr.Dataset | list[Any] | tuple[Any, ...] | None
+Over: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | list[Any] | tuple[Any, ...] | None
 _BOOKKEEPING = ("chain", "draw", "iteration", "sample")
 
 
@@ -47,7 +47,7 @@ class Grid:
         """A line for each varied parameter that changes if any of its values does."""
         return {
             name: f"{' x '.join(f'{self.sizes[d]} {d}' for d in dims)} values from {values.min():g} to {values.max():g} "
-            f"({hashlib.sha256(np.ascontiguousarray(values)).hexdigest()[:12]})"
+            f"({hashlib.sha256(values.tobytes()).hexdigest()[:12]})"
             for name, dims, values in self.settings.values()
         }
 
@@ -152,7 +152,9 @@ def _add_draws(grid: Grid, model: Model, draws: xr.Dataset) -> None:
         raise ValueError("The Dataset of draws has no variables.")
     dims = tuple(dim for dim in ("chain", "draw") if dim in draws.dims)
     if not dims:
-        raise ValueError(f"A Dataset of draws needs the dimension 'draw' (and may have 'chain'), not {list(draws.dims)}.")
+        raise ValueError(
+            f"A Dataset of draws needs the dimension 'draw' (and may have 'chain'), not {list(draws.dims)}."
+        )
     for dim in dims:
         _add_dimension(grid, dim, draws[dim].values)
     for name, array in variables.items():

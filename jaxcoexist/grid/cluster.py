@@ -28,7 +28,9 @@ def compute_tile(pickled: bytes, values: Any) -> Arrays:
     return _job(pickled)(dict(values))
 
 
-def results(client: Any, job: Job, tiling: Tiling, tiles: Iterable[tuple[int, ...]]) -> Iterator[tuple[tuple[int, ...], Arrays]]:
+def results(
+    client: Any, job: Job, tiling: Tiling, tiles: Iterable[tuple[int, ...]]
+) -> Iterator[tuple[tuple[int, ...], Arrays]]:
     """Each tile's results as it finishes, with two tasks a worker thread in flight."""
     import cloudpickle
     from distributed import as_completed
@@ -40,7 +42,9 @@ def results(client: Any, job: Job, tiling: Tiling, tiles: Iterable[tuple[int, ..
     def refill() -> None:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
         for tile in itertools.islice(waiting, max(room, 0)):
-            future = client.submit(compute_tile, pickled, list(tiling.values(tile).items()), pure=False, retries=_RETRIES)
+            future = client.submit(
+                compute_tile, pickled, list(tiling.values(tile).items()), pure=False, retries=_RETRIES
+            )
             running[future] = tile
             finished.add(future)
 

@@ -20,7 +20,19 @@ from jaxcoexist.grid.tiles import Analysis
 from jaxcoexist.results import FORMAT_VERSION
 
 # Two runs that agree in these compute the same thing.
-_IDENTITY = ("analysis", "model", "species", "equations", "parameters", "over", "arguments", "steps", "burn_in", "seed", "dtype")
+_IDENTITY = (
+    "analysis",
+    "model",
+    "species",
+    "equations",
+    "parameters",
+    "over",
+    "arguments",
+    "steps",
+    "burn_in",
+    "seed",
+    "dtype",
+)
 _NESTED = ("parameters", "over", "arguments")
 
 

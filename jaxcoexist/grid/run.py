@@ -86,7 +86,9 @@ def choose_settings(model: Model, options: Options) -> Settings:
     for name in options.keys() - DEFAULTS.keys():
         raise TypeError(f"Unknown keyword {name!r}.{suggest(name, DEFAULTS)}")
     o = DEFAULTS | options
-    return Settings.choose(model, o["steps"], o["burn_in"], o["seed"], o["dtype"], o["device"], remote=o["client"] is not None)
+    return Settings.choose(
+        model, o["steps"], o["burn_in"], o["seed"], o["dtype"], o["device"], remote=o["client"] is not None
+    )
 
 
 def run(
@@ -127,14 +129,18 @@ def run(
                     target.write(tile, arrays)
         return load(location)
 
-    data = {n: np.empty(grid.shape + analysis.shape_of(n), v.dtype or settings.dtype) for n, v in analysis.variables.items()}
+    data = {
+        n: np.empty(grid.shape + analysis.shape_of(n), v.dtype or settings.dtype) for n, v in analysis.variables.items()
+    }
     for tile, arrays in compute(tiling, lambda tile: False):
         for name, array in arrays.items():
             data[name][tiling.region(tile)] = array
     return result.assign({n: ((*grid.sizes, *v.dims), data[n], v.attributes()) for n, v in analysis.variables.items()})
 
 
-def _tiles(job: Job, tiling: Tiling, is_done: Callable[[Any], bool], client: Any, bar: Any) -> Iterator[tuple[tuple[int, ...], Arrays]]:
+def _tiles(
+    job: Job, tiling: Tiling, is_done: Callable[[Any], bool], client: Any, bar: Any
+) -> Iterator[tuple[tuple[int, ...], Arrays]]:
     def missing() -> Iterator[tuple[int, ...]]:
         for tile in tiling:
             if is_done(tile):
@@ -157,7 +163,13 @@ def _tiles(job: Job, tiling: Tiling, is_done: Callable[[Any], bool], client: Any
 def _bar(name: str, cells: int, progress: bool | None) -> Any:
     automatic = progress is None
     return tqdm(
-        desc=name, total=cells, unit=" cells", unit_scale=True, disable=None if automatic else not progress, delay=3 * automatic, leave=not automatic
+        desc=name,
+        total=cells,
+        unit=" cells",
+        unit_scale=True,
+        disable=None if automatic else not progress,
+        delay=3 * automatic,
+        leave=not automatic,
     )
 
 

@@ -68,10 +68,14 @@ def _check(path: Path, attributes: dict[str, Any]) -> bool:
         stored = json.loads((path / "zarr.json").read_text(encoding="utf-8"))["attributes"]
         stored["jaxcoexist_format"]
     except (OSError, ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} exists and is not a jaxcoexist store. It was left alone; choose another path.") from None
+        raise ValueError(
+            f"{path} exists and is not a jaxcoexist store. It was left alone; choose another path."
+        ) from None
     check_format(stored, path)
     if found := metadata.differences(stored, attributes):
-        raise ValueError(f"The store {path} holds a different run: {'; '.join(found)}. It was left alone; choose another path.")
+        raise ValueError(
+            f"The store {path} holds a different run: {'; '.join(found)}. It was left alone; choose another path."
+        )
     return True
 
 
@@ -102,7 +106,9 @@ def _create(path: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling
 
 
 @contextlib.contextmanager
-def opened(location: str | os.PathLike[str], skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling) -> Iterator[Store]:
+def opened(
+    location: str | os.PathLike[str], skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling
+) -> Iterator[Store]:
     """The store for this run, made if need be. An existing one keeps its own tiles."""
     if "://" in str(location):
         raise ValueError(f"store must be a path on a local or shared file system, but got {location!r}.")

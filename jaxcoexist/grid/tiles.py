@@ -103,7 +103,10 @@ class Tiling:
         return itertools.product(*(range(-(-n // size)) for n, size in zip(self.grid.shape, self.shape, strict=True)))
 
     def region(self, tile: tuple[int, ...]) -> tuple[slice, ...]:
-        return tuple(slice(k * size, min((k + 1) * size, n)) for k, size, n in zip(tile, self.shape, self.grid.shape, strict=True))
+        return tuple(
+            slice(k * size, min((k + 1) * size, n))
+            for k, size, n in zip(tile, self.shape, self.grid.shape, strict=True)
+        )
 
     def cells(self, tile: tuple[int, ...]) -> int:
         return math.prod(part.stop - part.start for part in self.region(tile))

@@ -1,0 +1,150 @@
+"""Every subset of the species at once: whether it persists, and how fast the others can invade it."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.engine import estimates
+from jaxcoexist.engine.averages import Totals, totals
+from jaxcoexist.engine.community import Community, stagger
+from jaxcoexist.engine.dynamics import Dynamics, density
+from jaxcoexist.engine.evaluate import Kernel, Results, Values, evaluate
+from jaxcoexist.engine.plan import START, Plan
+from jaxcoexist.engine.run import Run
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.settings import Settings
+from jaxcoexist.status import Status
+
+_NEWTON_STEPS = 80
+
+
+class Subcommunities(NamedTuple):
+    """One row for each subset. Bit j of the row's number says whether species j is in it."""
+
+    members: np.ndarray
+    rate: np.ndarray
+    rate_se: np.ndarray
+    # Of the simulation.
+    status: np.ndarray
+    persists: np.ndarray
+    attracts: np.ndarray
+    # Some member was seen all but extinct, as happens on the way to a heteroclinic cycle.
+    crashes: np.ndarray
+
+
+def _growth_of_all(run: Run) -> Totals:
+    return totals(run, lambda now, extras, other_year: run.dynamics.growth(now.model, now.factors), of_growth=True)
+
+
+def _rates(found: Totals, plan: Plan, schedule: Schedule) -> Results:
+    batches, residents = (estimates.Batches.of(found.sums, plan, schedule), estimates.fate(found.history, schedule))
+    redo = found.left_range | residents.doubtful | ~np.isfinite(batches.mean).all(axis=0)
+    crashes = (found.history.marks["N"] < found.history.start + estimates.DIED_OUT).any(axis=(0, 1))
+    return {
+        "crashes": crashes,
+        "rate": batches.mean,
+        "rate_se": batches.error(plan),
+        "status": residents.status,
+        "redo": redo,
+    }
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def linearise(plan: Plan, values: Any, points: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At each point (densities as logs): the change in a step, its Jacobian, and every species' growth."""
+    dynamics = Dynamics(plan)
+    unravel = ravel_pytree(dynamics.start(values, jnp.ones(plan.structure.count), jnp.ones(()), {}))[1]
+
+    def change(y: jax.Array) -> jax.Array:
+        if plan.structure.continuous:
+            return ravel_pytree(dynamics.velocity(values, unravel(y)))[0]
+        return jnp.where(y == -np.inf, 0, ravel_pytree(dynamics.step(values, unravel(y)))[0] - y)
+
+    def one(y: jax.Array) -> Any:
+        growth = dynamics.resident_log_growth(values, dynamics.on_densities(density, unravel(y)))
+        return change(y), jax.jacfwd(change)(y), growth
+
+    return jax.vmap(one)(points)
+
+
+def _equilibria(community: Community, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether each subset has a positive equilibrium, whether that is stable, and the growth rates there.
+
+    Newton's method finds unstable equilibria too, which no simulation reaches but the invasion graph needs.
+    """
+    plan = community.plan((), 0, 1, log_space=True)
+    dynamics, count = Dynamics(plan), plan.structure.count
+    values = {form.name: community.leaves[form.name] for form in plan.structure.forms}
+    start = dynamics.start(jax.tree.map(jnp.asarray, values), jnp.asarray(stagger(count)), jnp.ones(()), {})
+    names = np.array([name for name, x in sorted(start.items()) for _ in range(x.size)])
+    focal, optional = names == "N", np.isin(names, plan.structure.kind.populations)
+    absent = np.zeros((len(members), len(names)), bool)
+    absent[:, focal] = ~members
+    y, identity = np.where(absent, -np.inf, np.asarray(ravel_pytree(start)[0])), np.eye(len(names))
+
+    for _ in range(_NEWTON_STEPS):
+        change, jacobian, growth = map(np.asarray, linearise(plan, values, y))
+        # A predator or resource is either steady, or absent and declining: x ≥ 0, change ≤ 0, x · change = 0.
+        x = np.where(optional, np.exp(y), 0)
+        norm = np.hypot(x, change) + 1e-300
+        residual = np.where(optional, x - change - norm, change)
+        matrix = (
+            np.where(optional, -1 - change / norm, 1)[..., None] * jacobian + (x * (1 - x / norm))[..., None] * identity
+        )
+        idle = absent | (optional & (y < -32) & (change < 0))
+        matrix = np.where(idle[..., None] | idle[:, None], identity, np.nan_to_num(matrix)) + 1e-30 * identity
+        singular = ~(np.abs(np.linalg.slogdet(matrix)[0]) == 1)
+        step = np.linalg.solve(
+            np.where(singular[:, None, None], identity, matrix), -np.where(idle, 0, residual)[..., None]
+        )[..., 0]
+        logged = np.log(np.clip(1 + step, np.exp(-2), np.exp(2)))
+        y = y + np.where(singular[:, None], np.nan, np.where(focal | optional, logged, step))
+        if not (np.abs(step[((y > -40) | absent | ~focal).all(axis=1)]) > 1e-13).any():
+            break
+
+    found = (
+        (np.abs(residual) < 1e-10).all(axis=1)
+        & ((y > estimates.DIED_OUT) | absent | ~focal).all(axis=1)
+        & np.isfinite(growth).all(axis=1)
+    )
+    inactive = absent | (optional & (y < estimates.DIED_OUT)) | ~found[:, None]
+    eigenvalues = np.linalg.eigvals(np.where(inactive[..., None] | inactive[:, None], -identity, jacobian))
+    stable = (eigenvalues.real < -1e-9 if plan.structure.continuous else np.abs(1 + eigenvalues) < 1 - 1e-9).all(axis=1)
+    return found, found & stable, growth
+
+
+def survey(model: Model, values: Values, settings: Settings) -> Subcommunities:
+    """``values`` are those of a single cell."""
+    community, count = Community(model), len(model.species)
+    for (leaf, entries), value in values.items():
+        community.leaves[leaf] = np.array(community.leaves[leaf])
+        community.leaves[leaf].flat[list(entries)] = value
+    members = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
+    starts: Values = {(START, (j,)): members[:, j] * scale for j, scale in enumerate(stagger(count))}
+    found = evaluate(Kernel(_growth_of_all, _rates, weight=count), community, starts, settings)
+    rate, error, simulated = found["rate"], found["rate_se"], found["status"] == Status.OK
+    if community.structure.varying:
+        return Subcommunities(members, rate, error, found["status"], simulated, simulated, found["crashes"])
+
+    with dataclasses.replace(settings, dtype="float64").precision(), np.errstate(all="ignore"):
+        exists, stable, exact = _equilibria(community, members)
+    # An attractor speaks for its community. An equilibrium does if it is that attractor or if there is none.
+    same = stable & (np.abs(exact - rate) <= 5 * error + 1e-6).all(axis=1)
+    use = (same | (exists & ~simulated))[:, None]
+    return Subcommunities(
+        members,
+        np.where(use, exact, rate),
+        np.where(use, 1e-9, error),
+        found["status"],
+        simulated | exists,
+        simulated | stable,
+        found["crashes"] & ~stable,
+    )

@@ -1,0 +1,40 @@
+"""The ``jaxcoexist`` command. Nothing heavy is imported until the arguments have been parsed."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxcoexist.cli._arguments import parser
+
+__all__ = ["main"]
+
+
+def _show_warning(message: Any, *rest: Any, **more: Any) -> None:
+    print(f"jaxcoexist: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = parser().parse_args(arguments)
+    try:
+        from jaxcoexist.cli._commands import dispatch
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            dispatch(options)
+    except KeyboardInterrupt:
+        kept = " Run the same command to resume." if getattr(options, "store", None) else ""
+        print(f"jaxcoexist: interrupted.{kept}", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as head, has what it wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if options.traceback:
+            raise
+        print(f"jaxcoexist: error: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
+        return 1
+    return 0

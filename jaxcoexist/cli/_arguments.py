@@ -1,0 +1,142 @@
+"""The command's flags."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from jaxcoexist._version import __version__
+
+_EXAMPLE = """\
+example:
+  jaxcoexist sweep seed-predation --set s=0.8,0.4 --set G=0.5 --set a=1 --set sp=0.5 \\
+      --vary Y1=5:100:256 --vary Y2=5:100:256 -o plane.nc --plot plane.png
+"""
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def _ends(text: str) -> list[float]:
+    return [float(word) for word in text.split(":")]
+
+
+# Each flag is passed to the analysis as the keyword of the same name.
+_FLAGS: dict[str, dict[str, Any]] = {
+    "starts": {"type": int, "metavar": "N", "help": "try N starting states and flag alternative attractors"},
+    "tolerance": {"type": float, "help": "stop as soon as the result is this accurate"},
+    "invaders": {"type": _words, "metavar": "A,B", "help": "only these species as invaders"},
+    "absent": {"type": _words, "metavar": "A,B", "help": "species to leave out"},
+    "wrt": {"action": "append", "metavar": "NAME", "help": "differentiate by this parameter (repeatable)"},
+    "window": {"type": float, "help": "relative half-width of the slope used in chaos (default 0.02)"},
+    "parameter": {"required": True, "metavar": "NAME", "help": "the parameter to solve for"},
+    "within": {"type": _ends, "metavar": "LOW:HIGH", "help": "the range to search"},
+    "method": {"choices": ["exact", "quadratic", "approximate"]},
+    "by": {"action": "append", "choices": ["factor", "parameter"], "help": "split the mechanisms further"},
+    "comparison": {"choices": ["simple", "scaled"]},
+    "of": {"action": "append", "metavar": "NAME", "help": "a quantity such as P or log(G1) (repeatable)"},
+}
+ANALYSES = {
+    "sweep": ("invasion rates and outcomes", ("starts", "tolerance", "invaders")),
+    "sweep-pairs": ("the same for every pair of a species pool", ()),
+    "sensitivity": ("derivatives and elasticities of the rates", ("wrt", "window", "invaders")),
+    "partition": ("the rates split by mechanism", ("method", "by", "comparison", "invaders")),
+    "boundary": ("where each rate is zero", ("parameter", "within", "tolerance", "wrt", "invaders")),
+    "niche-differences": ("niche and fitness differences of every pair", ()),
+    "invasion-graph": ("whether many species persist together", ()),
+    "simulate": ("densities through time", ("absent",)),
+    "statistics": ("means and covariances in a community", ("of", "absent")),
+    "attractor": ("a community's attractor and Lyapunov exponent", ("absent", "starts")),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # Abbreviations would stop working whenever a flag was added.
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxcoexist: error: {message} (see {self.prog} --help)\n")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", help="a name from 'jaxcoexist models', or my_model.py:Name")
+    repeatable: dict[str, Any] = {"action": "append", "default": []}
+    group = command.add_argument_group("parameters")
+    group.add_argument(
+        "--set",
+        metavar="NAME=VALUE",
+        help="0.5, a list 0.8,0.4, a matrix '1,0.5;0.5,1', 'Beta(0.5,0.5)' or false",
+        **repeatable,
+    )
+    group.add_argument(
+        "--vary", metavar="NAME=AXIS", help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list 1,2,5", **repeatable
+    )
+    group.add_argument(
+        "--species", type=_words, metavar="A,B", help="the species' names or number; picks them from files"
+    )
+    group = command.add_argument_group("files (CSV, TSV or xlsx)")
+    group.add_argument("--parameters", metavar="FILE", help="one row a species", **repeatable)
+    group.add_argument(
+        "--matrix", metavar="NAME=FILE", help="a square matrix; rows are the affected species", **repeatable
+    )
+    group.add_argument("--pairs", metavar="FILE", help="one row a focal species and competitor")
+    group.add_argument("--where", metavar="COLUMN=VALUE", help="use only these rows of --pairs", **repeatable)
+    group.add_argument("--series", metavar="NAME=FILE", help="a parameter's values, one row a year", **repeatable)
+    group.add_argument("--resample", action="store_true", help="draw the years of --series at random")
+    group.add_argument("--draws", metavar="FILE", help="one parameter set a row")
+    group.add_argument(
+        "--map", metavar="COLUMN=NAME", help="read a column under another name, as lambda=Y", **repeatable
+    )
+    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--encoding", help="such as cp1250, for a file that is neither Unicode nor Windows-1252")
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it in doubt"
+    )
+
+
+def _add_run(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the run")
+    group.add_argument("--steps", type=int, help="time steps averaged")
+    group.add_argument("--burn-in", type=int, help="time steps discarded first")
+    group.add_argument("--seed", type=int)
+    group.add_argument("--dtype", choices=["float64", "float32"])
+    group.add_argument("--device", help="cpu, gpu or gpu:0")
+    group.add_argument("--store", metavar="RUN.zarr", help="write tiles as they finish, and resume from them")
+    group.add_argument("--tile", type=int, metavar="CELLS", help="the most cells in a tile")
+    cluster = group.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help="start N Dask worker processes on this machine")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
+    group = command.add_argument_group("output (without any, a small result is printed as CSV)")
+    group.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=".nc or .csv (repeatable)")
+    group.add_argument("--summary", metavar="FILE.csv", help="probabilities and intervals over --draws")
+    group.add_argument("--plot", metavar="FILE", help=".png, .pdf or .svg")
+    group.add_argument("--quiet", action="store_true", help="no progress bar or closing line")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="jaxcoexist", description="Invasion analysis of species coexistence.", epilog=_EXAMPLE)
+    top.add_argument("--version", action="version", version=f"jaxcoexist {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    models = commands.add_parser("models", help="list the models and their parameters")
+    models.add_argument("model", nargs="?", help="show this one alone, with its equations")
+    writers = []
+    for name, (summary, flags) in ANALYSES.items():
+        command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", epilog=_EXAMPLE)
+        for flag in flags:
+            command.add_argument(f"--{flag}", **_FLAGS[flag])
+        _add_model(command)
+        _add_run(command)
+        writers.append(command)
+    plot = commands.add_parser("plot", help="draw a saved result")
+    plot.add_argument("result", help="a .nc file or a .zarr store")
+    plot.add_argument("-o", "--output", required=True, metavar="FILE", help=".png, .pdf or .svg")
+    plot.add_argument(
+        "--select", action="append", default=[], metavar="DIMENSION=VALUE", help="fix a dimension at its nearest value"
+    )
+    for command in (*writers, plot):
+        command.add_argument("--force", action="store_true", help="overwrite files that exist")
+    for command in (models, *writers, plot):
+        command.add_argument("--traceback", action="store_true", help="show where an error came from")
+    return top

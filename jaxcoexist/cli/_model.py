@@ -1,0 +1,175 @@
+"""From flags and files to a model and a grid."""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import inspect
+import re
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcoexist import env, models, read
+from jaxcoexist.cli import _values
+from jaxcoexist.contract import names, species
+from jaxcoexist.contract.model import Model
+from jaxcoexist.declared import REQUIRED, Option, suggest
+from jaxcoexist.grid import axes
+from jaxcoexist.read._table import FileOptions
+
+BUILT_IN = {re.sub(r"(?<!^)(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
+
+
+def find(text: str) -> Any:
+    """A built-in class, or a class or a model from the user's file."""
+    file, _, name = text.rpartition(":")
+    if not file.endswith(".py"):
+        for known, kind in BUILT_IN.items():
+            if re.sub("[-_]", "", text.lower()) == known.replace("-", ""):
+                return kind
+        raise ValueError(
+            f"There is no model {text!r}.{suggest(text, BUILT_IN)} See 'jaxcoexist models', or write my_model.py:Name."
+        )
+    path = Path(file).resolve()
+    # Left out of sys.modules, so that Dask sends its code to the workers.
+    spec = importlib.util.spec_from_file_location(f"user_{path.stem}", path)
+    if spec is None or spec.loader is None or not path.is_file():
+        raise FileNotFoundError(f"{file} does not exist.")
+    module = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.parent))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        raise ValueError(f"{file}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}") from error
+    found = {
+        key: x
+        for key, x in vars(module).items()
+        if isinstance(x, Model) or (inspect.isclass(x) and issubclass(x, Model))
+    }
+    if name not in found:
+        raise ValueError(
+            f"{file} has no model called {name!r}.{suggest(name, found)} Its models are: {', '.join(found) or 'none'}."
+        )
+    return found[name]
+
+
+def describe(name: str, kind: Any, equations: bool) -> str:
+    doc = inspect.cleandoc(kind.__doc__ or "").split("\n>>>")[0].replace("::\n\n", "").replace("``", "").strip()
+    lines = [f"{name}: {doc if equations else doc.partition(chr(10))[0]}", *([""] * equations)]
+    for parameter, declared in kind.declarations().items():
+        if isinstance(declared, Option):
+            allowed = " | ".join(str(choice).lower() for choice in declared.choices or ["set in Python"])
+        else:
+            allowed = f"{declared.range_text}, {('shared', 'per species', 'matrix')[declared.species_axes]}"
+        default = (
+            ""
+            if declared.default is REQUIRED or callable(declared.default)
+            else f"; default {str(declared.default).lower()}"
+        )
+        lines.append(f"  {parameter:<9}{declared.doc}{' ' * bool(declared.doc)}[{allowed}{default}]")
+    return "\n".join(lines)
+
+
+def _file_options(options: argparse.Namespace) -> FileOptions:
+    columns = _values.assignments("--map", options.map)
+    return {"columns": columns, "sheet": options.sheet, "encoding": options.encoding, "decimal": options.decimal}
+
+
+def _from_files(kind: Any, options: argparse.Namespace) -> dict[str, Any]:
+    common = _file_options(options)
+    sources = [(path, read.parameters(path, kind, **common)) for path in options.parameters]
+    sources += [
+        (path, {name: read.matrix(path, kind, name, **common)})
+        for name, path in _values.assignments("--matrix", options.matrix).items()
+    ]
+    if options.pairs:
+        sources.append(
+            (
+                options.pairs,
+                read.pairs(options.pairs, kind, **(common | {"where": _values.assignments("--where", options.where)})),
+            )
+        )
+    elif options.where:
+        raise ValueError("--where selects rows of --pairs, which was not given.")
+    if options.resample and not options.series:
+        raise ValueError("--resample draws the years of --series, which was not given.")
+    records = {
+        name: read.series(path, kind, name, **common)
+        for name, path in _values.assignments("--series", options.series).items()
+    }
+    origins: dict[str, str] = {name: "--series" for name in records}
+    for path, name in ((path, name) for path, values in sources for name in values):
+        if origins.setdefault(name, path) is not path:
+            raise ValueError(
+                f"{name} is given by both {origins[name]} and {path}. Hide one column with --map {name}=unused."
+            )
+    values = {name: _picked(name, x, options.species, True) for _, found in sources for name, x in found.items()}
+    for name, record in records.items():
+        if not record.index.equals(next(iter(records.values())).index):
+            raise ValueError(f"The series for {name} covers other years than the first series; they must match.")
+        if record.index.name == "date" and record.index.str[:4].has_duplicates:
+            raise ValueError(
+                f"The series for {name} has several rows a year. Make it yearly with jc.read.series(per_year=...)."
+            )
+        record = record.iloc[:, 0] if record.shape[1] == 1 else _picked(name, record, options.species, False)
+        values[name] = env.Series(record, options.resample)
+    return values
+
+
+def _picked(name: str, value: Any, wanted: list[str] | None, by_rows: bool) -> Any:
+    """The part of a labelled value that concerns the species asked for."""
+    if wanted is None or _is_count(wanted) or not isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    keys = {species.plain_name(label) for label in wanted}
+    if by_rows:
+        value = value[[species.plain_name(label) in keys for label in value.index]]
+    if value.ndim == 2:
+        value = value.loc[:, [species.plain_name(label) in keys for label in value.columns]]
+    if value.empty:
+        raise ValueError(f"The file that gives {name} has none of the species {', '.join(wanted)}.")
+    return value
+
+
+def _is_count(words: list[str]) -> bool:
+    return len(words) == 1 and words[0].isdecimal()
+
+
+def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
+    found = find(options.model)
+    kind: Any = found if inspect.isclass(found) else type(found)
+    declared = kind.declarations()
+    texts = _values.assignments("--set", options.set)
+    given = {
+        n: _values.option(t) if isinstance(declared.get(n), Option) else _values.value(n, t) for n, t in texts.items()
+    }
+    arguments = ({} if found is kind else found._arguments()) | _from_files(kind, options)
+    arguments |= {name: given.pop(name) for name in list(given) if name in declared}
+    if options.species:
+        arguments["species"] = int(options.species[0]) if _is_count(options.species) else options.species
+
+    # A parameter may get all its entries from other flags, and holds a stand-in until then.
+    unset = {n: p for n, p in kind._parameters().items() if n not in arguments and p.default is REQUIRED}
+    model = kind(**arguments, **{n: float(np.clip(0.5, p.low, p.high)) for n, p in unset.items()}).replace(given)
+    over: list[Any] = [
+        {name: _values.axis(name, text) for name, text in _values.assignments("--vary", options.vary).items()}
+    ]
+    if options.draws:
+        over.insert(0, read.draws(options.draws, model, **_file_options(options)))
+    grid = axes.parse(model, over)
+    covered = {(t.leaf, e) for t in (names.resolve(model, name) for name in given) for e in t.entries}
+    covered |= {(leaf, entry) for leaf, entries in grid.settings for entry in entries}
+    for name in unset:
+        whole = names.resolve(model, name)
+        missing = [label for e, label in enumerate(names.entry_names(whole, model.species)) if (name, e) not in covered]
+        if missing:
+            label = name if len(missing) == len(whole.entries) else missing[0]
+            raise ValueError(f"{label} has no value. Give it with --set {label}=..., --vary or a file.")
+    return model.replace(
+        {name: values.flat[0] for (leaf, _), (name, _, values) in grid.settings.items() if leaf in unset}
+    ), over

@@ -1,0 +1,67 @@
+"""The picture that suits a result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import xarray as xr
+
+from jaxcoexist import plot
+from jaxcoexist.summaries import summarize
+
+_DRAWS = ("chain", "draw")
+_NOT_AXES = (*_DRAWS, "invader", "resident", "parameter", "mechanism", "time", "species", "start")
+
+
+def _summarised(variable: str) -> Callable[[xr.Dataset], Any]:
+    return lambda result: plot.intervals(summarize(result), variable)
+
+
+def _probabilities(result: xr.Dataset) -> Any:
+    return plot.probabilities(summarize(result))
+
+
+def _rates_at_a_point(result: xr.Dataset) -> Any:
+    normal = xr.DataArray([-2, 0, 2], {"statistic": ["lower", "median", "upper"]})
+    return plot.intervals(xr.Dataset({"rate": result.rate + normal * result.rate_se}, attrs={"level": 0.95}))
+
+
+# By analysis and whether there are draws: a picture for no axis, one axis and two.
+_PICTURES: dict[tuple[str, bool], list[Any]] = {
+    ("sweep", False): [_rates_at_a_point, plot.rates, plot.region],
+    ("sweep", True): [_probabilities, _probabilities],
+    ("sweep_pairs", False): [_rates_at_a_point],
+    ("sweep_pairs", True): [_probabilities],
+    ("sensitivity", False): [plot.elasticities, plot.derivatives, plot.sensitivity_map],
+    ("sensitivity", True): [_summarised("elasticity")],
+    ("partition", False): [plot.contributions, plot.contribution_lines],
+    ("partition", True): [_summarised("contribution")],
+    ("boundary", False): [None, plot.thresholds],
+    ("boundary", True): [_summarised("threshold")],
+    ("niche_differences", False): [plot.wedge, plot.wedge],
+    ("niche_differences", True): [plot.wedge],
+    ("simulate", False): [plot.trajectory, plot.bifurcation],
+}
+
+
+def choose(analysis: str, sizes: Mapping[Any, int]) -> Callable[[xr.Dataset], Any]:
+    axes = [str(dim) for dim, size in sizes.items() if size > 1 and dim not in _NOT_AXES]
+    pictures = _PICTURES.get((analysis, any(dim in sizes for dim in _DRAWS)), [])
+    if not pictures:
+        raise ValueError(f"There is no standard picture for this result of {analysis}. Save it as CSV and draw that.")
+    if len(axes) >= len(pictures) or pictures[len(axes)] is None:
+        counts = " or ".join(str(count) for count, picture in enumerate(pictures) if picture)
+        raise ValueError(
+            f"A picture of {analysis} needs {counts} varied parameters, not {len(axes)}. For a slice, save the result "
+            "and use 'jaxcoexist plot --select NAME=VALUE'."
+        )
+    return pictures[len(axes)]
+
+
+def draw(result: xr.Dataset, path: Path) -> None:
+    matplotlib.use("agg")
+    ax = choose(result.attrs["analysis"], result.status.sizes)(result)
+    ax.figure.savefig(path, dpi=150)

@@ -1,0 +1,23 @@
+"""Plots of results. Each takes ``ax=`` and returns the Axes."""
+
+from jaxcoexist.plot._bars import contributions, elasticities, intervals, probabilities
+from jaxcoexist.plot._communities import invasion_graph, wedge
+from jaxcoexist.plot._lines import bifurcation, contribution_lines, derivatives, rates, thresholds, trajectory
+from jaxcoexist.plot._maps import region, sensitivity_map
+
+__all__ = [
+    "bifurcation",
+    "contribution_lines",
+    "contributions",
+    "derivatives",
+    "elasticities",
+    "intervals",
+    "invasion_graph",
+    "probabilities",
+    "rates",
+    "region",
+    "sensitivity_map",
+    "thresholds",
+    "trajectory",
+    "wedge",
+]

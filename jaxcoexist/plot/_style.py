@@ -1,0 +1,100 @@
+"""Colours, labels and checks that all the plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
+_OUTCOMES = {
+    "coexistence": "#009E73",
+    "priority_effect": "#CC79A7",
+    "none_viable": "#777777",
+    "undecided": "#F0E442",
+    "flagged": "#222222",
+    "not_computed": "#FFFFFF",
+}
+_EXCLUSIONS = ("#BFE1F6", "#F8DDB0", "#D9D0EC", "#E4E4E4", "#8FB8D8", "#E0B070")
+
+
+def text(label: Any) -> str:
+    """A label that Matplotlib shows as it is, rather than as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def words(flag: str) -> str:
+    return text(flag.replace("_", " "))
+
+
+def species(label: Any) -> str:
+    return text(label) if isinstance(label, str) else f"species {label}"
+
+
+def line_style(k: int) -> dict[str, Any]:
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k // len(COLOURS) % len(DASHES)]}
+
+
+def outcome_colours(names: Collection[str]) -> list[str]:
+    exclusions = [name for name in names if name not in _OUTCOMES]
+    return [_OUTCOMES.get(name) or _EXCLUSIONS[exclusions.index(name) % len(_EXCLUSIONS)] for name in names]
+
+
+def axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(7, 4.4), layout="constrained")[1] if ax is None else ax
+
+
+def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+
+
+def need(result: Any, variable: str, source: str) -> xr.DataArray:
+    if not isinstance(result, xr.Dataset) or variable not in result:
+        raise ValueError(f"This plot needs a result of jc.{source}, which has the variable {variable!r}.")
+    return result[variable]
+
+
+def grid_axes(array: xr.DataArray, count: int, besides: Collection[str] = ()) -> list[str]:
+    """The dimensions to plot along, which must be all that are left."""
+    dims = [str(dim) for dim in array.dims if dim not in besides]
+    long = [dim for dim in dims if array.sizes[dim] > 1]
+    if len(long) != count:
+        cure = (
+            f" Choose values of the others first, as in result.isel({{{long[-1]!r}: 0}})." if len(long) > count else ""
+        )
+        raise ValueError(
+            f"This plot needs {count} varied parameter{'s' * (count != 1)}, but the result has {long}.{cure}"
+        )
+    return long
+
+
+def only(result: xr.Dataset, keep: Collection[str]) -> xr.Dataset:
+    """Without other dimensions of length 1."""
+    return result.squeeze([dim for dim, size in result.sizes.items() if size == 1 and dim not in keep])
+
+
+def keeping(result: xr.Dataset, dim: str) -> xr.Dataset:
+    """With a dimension put back if it was selected away."""
+    return result if dim in result.dims else result.expand_dims(dim)
+
+
+def one_of(result: xr.Dataset, dim: str, label: Any) -> xr.Dataset:
+    """One entry of a dimension, by default the first."""
+    result = keeping(result, dim)
+    labels = result[dim].values.tolist()
+    if label is not None and label not in labels:
+        raise ValueError(f"The result has no {dim} {label!r}; it has {labels}.")
+    return result.isel({dim: 0 if label is None else labels.index(label)})
+
+
+def scale(values: Any) -> str:
+    """Log for an axis that was spaced that way."""
+    values = np.asarray(values, float)
+    spaced = len(values) > 2 and values.min() > 0 and np.allclose(np.diff(np.log(values), 2), 0, atol=1e-9)
+    return "log" if spaced else "linear"

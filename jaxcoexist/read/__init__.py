@@ -1,0 +1,10 @@
+"""Read parameters from CSV, TSV and xlsx files as people save them. ``docs/your-data.md`` shows the forms.
+
+Every reader takes ``columns`` (a dict that renames the file's columns, or drops those mapped to None),
+``where`` (a dict of values that select rows), ``sheet``, ``encoding`` and ``decimal``.
+"""
+
+from jaxcoexist.read._records import draws, series
+from jaxcoexist.read._species import matrix, pairs, parameters
+
+__all__ = ["draws", "matrix", "pairs", "parameters", "series"]

@@ -1,0 +1,163 @@
+"""A file as rows of text cells: its encoding, its delimiter and its sheets."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import datetime
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+MOST_BYTES = 200 * 2**20
+_MOST_CELLS = 20_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+class Row(NamedTuple):
+    #: Counted from 1, as an editor or a spreadsheet shows it.
+    line: int
+    cells: list[str]
+
+
+def read_rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list[Row], str]:
+    """The rows that are not empty, without trailing empty cells, and the delimiter."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}.")
+    _check_size(path, path.stat().st_size)
+    raw = path.read_bytes()
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if raw.startswith(b"PK\x03\x04"):
+        rows, delimiter = _sheet_rows(path, raw, sheet), ""
+    else:
+        rows, delimiter = _text_rows(path, _decode(path, raw, encoding))
+    return [row for row in rows if row.cells], delimiter
+
+
+def _check_size(path: Path, size: int) -> None:
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"{path} holds {size / 2**20:,.0f} MB, and the limit is {MOST_BYTES >> 20} MB. Thin it, or load it "
+            "with pandas."
+        )
+
+
+def _row(line: int, cells: Any) -> Row:
+    cleaned = [cell.strip().strip("\ufeff\u200b") for cell in cells]
+    while cleaned and not cleaned[-1]:
+        cleaned.pop()
+    return Row(line, cleaned)
+
+
+def _decode(path: Path, raw: bytes, encoding: str | None) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), encoding)
+    if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-be" if raw[:400:2].count(0) > raw[1:400:2].count(0) else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"encoding={encoding!r} is not one that Python knows; try 'cp1250' or 'mac_roman'.") from None
+    except UnicodeDecodeError as error:
+        line = len(raw[: error.start + 1].splitlines())
+        if encoding is not None:
+            raise ValueError(f"{path}, row {line}: this is not valid {encoding}. Give the right encoding.") from None
+        text = raw.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warnings.warn(
+                f"{path} is not UTF-8 (see row {line}), and was read as Windows-1252. If names look wrong, give "
+                "its encoding, such as cp1250.",
+                stacklevel=2,
+            )
+    if "\0" in text.rstrip("\0"):
+        raise ValueError(f"{path} is not a text file. Save it as CSV, TSV or xlsx.")
+    return re.sub(r"\r+\n|\r", "\n", text.rstrip("\0\x1a"))
+
+
+def _split(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _guess_delimiter(text: str) -> str:
+    lines = [line for line in text[:2_000_000].split("\n")[:400] if line.strip() and not line.startswith("#")]
+    sample = "\n".join(lines)
+
+    def share(delimiter: str) -> float:
+        counts = [len(cells) for cells in _split(sample, delimiter)]
+        # The end of the file is data even where notes outnumber it.
+        return sum(count > 1 for count in counts[-20:]) / len(counts[-20:]) * (max(counts[-2:]) > 1) if counts else 0
+
+    # A comma may be a decimal mark, so it is the delimiter only where the others are rarer.
+    best = max(
+        ("\t", ";", "|", ","),
+        key=lambda delimiter: share(delimiter) + 0.2 * (delimiter != "," and share(delimiter) > 0),
+    )
+    if share(best) == 0:
+        spaced = Counter(len(line.split()) for line in lines[-2:])
+        return " " if spaced and min(spaced) > 1 else ","
+    halves = [re.fullmatch(r"\s*(-?\d+)(,\d+)?\s*", line) for line in lines]
+    data = list(itertools.takewhile(bool, reversed(halves)))[::-1]
+    if best == "," and 0 < len(data) < len(lines) and "," not in lines[-len(data) - 1]:
+        # One column with decimal commas, unless the first halves are R's row numbers.
+        return "," if [int(half[1]) for half in data if half] == list(range(1, len(data) + 1)) else ";"
+    return best
+
+
+def _text_rows(path: Path, text: str) -> tuple[list[Row], str]:
+    declared = re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE)
+    text = text[declared.end() :] if declared else text
+    rows: list[Row] = []
+    line = 1
+    try:
+        delimiter = declared[1] if declared else _guess_delimiter(text)
+        reader = _split(text, delimiter)
+        for cells in reader:
+            if any("\n" in cell and cell.count(delimiter) >= 2 and re.search(r"\n.*\d", cell) for cell in cells):
+                raise csv.Error("a quotation mark opens here and swallows the rows after it")
+            rows.append(_row(line, cells))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"{path}, row {line}: {error}. Check its quotation marks.") from None
+    return rows, delimiter
+
+
+def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        _check_size(path, sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist()))
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and extensions that have no bearing on the values.
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
+        raise ValueError(f"{path} is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from None
+
+    def text(value: Any) -> str:
+        return value.date().isoformat() if isinstance(value, datetime.datetime) else "" if value is None else str(value)
+
+    def rows_of(page: Any) -> list[Row]:
+        page.reset_dimensions()
+        rows, cells = [], 0
+        for line, values in enumerate(page.iter_rows(values_only=True), 1):
+            if (cells := cells + len(values)) > _MOST_CELLS:
+                raise ValueError(f"{path} has more than {_MOST_CELLS:,} cells, which is the limit.")
+            rows.append(_row(line, map(text, values)))
+        return rows
+
+    chosen = [page for page in book.worksheets if sheet is None or page.title.casefold() == str(sheet).casefold()]
+    filled = [rows for rows in map(rows_of, chosen) if any(row.cells for row in rows)]
+    if not chosen or len(filled) > 1:
+        raise ValueError(f"{path} has the sheets {', '.join(book.sheetnames)}. Choose one with the option sheet.")
+    return filled[0] if filled else []

@@ -1,0 +1,155 @@
+"""Files whose rows are species or pairs of species."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.species import plain_name
+from jaxcoexist.declared import Parameter, suggest
+from jaxcoexist.read._cells import Row
+from jaxcoexist.read._table import FileOptions, Source, Table, is_number
+
+_SPECIES = ("species", "focal", "taxon", "name")
+_COMPETITOR = ("competitor", "neighbor", "neighbour", "background")
+
+
+def declared_range(model: Any, name: str | None) -> Parameter | None:
+    if model is None:
+        return None
+    if name not in model._parameters():
+        raise ValueError(
+            f"parameter must be one of the model's, but got {name!r}.{suggest(str(name), model._parameters())}"
+        )
+    return model._parameters()[name]
+
+
+def species_column(table: Table) -> int:
+    for name in _SPECIES:
+        if (column := table.find(name)) is not None:
+            return column
+    texts = [k for k in table.columns if any(table.text(k)) and not any(map(is_number, table.text(k)))]
+    unique = [k for k in texts if len(set(table.text(k))) == len(table.rows)]
+    if texts or not table.names[table.columns[0]]:
+        return (unique or texts or table.columns)[0]
+    return table.require("species")
+
+
+def _parameter_columns(
+    table: Table, model: Any, taken: list[int], axes: tuple[int, ...]
+) -> dict[str, tuple[int, Parameter]]:
+    if not (isinstance(model, Model) or (isinstance(model, type) and issubclass(model, Model))):
+        raise TypeError(f"model must be a model or its class, such as jc.models.BevertonHolt, but got {model!r}.")
+    declared = {name: p for name, p in model._parameters().items() if p.species_axes in axes and not p.ndim}
+    table.columns = [k for k in table.columns if k not in taken]
+    found = {}
+    for name, parameter in declared.items():
+        # Case matters only where the model itself has both spellings.
+        twins = sum(plain_name(other) == plain_name(name) for other in declared) > 1
+        if (column := table.find(name, exactly=twins)) is not None:
+            found[name] = (column, parameter)
+    if not found:
+        raise ValueError(
+            f"{table.path}, row {table.header_line}: none of the columns ({', '.join(table.listed)}) is one of the "
+            f"parameters {', '.join(declared)}. Map a column to one, as lambda to Y."
+        )
+    return found
+
+
+def _by_label(
+    table: Table, rows: list[Row], labels: list[Any], name: str, column: int, parameter: Parameter
+) -> dict[Any, float]:
+    """One value for each label, on which all its rows must agree."""
+    first: dict[Any, tuple[float, Row]] = {}
+    for row, label, value in zip(rows, labels, table.numbers(column, name, parameter, rows), strict=True):
+        if first.setdefault(label, (value, row))[0] != value:
+            owner = "the model" if label is None else label
+            raise table.fail(
+                row, column, f"{owner} has one {name}, but row {first[label][1].line} gives another value."
+            )
+    return {label: float(value) for label, (value, _) in first.items()}
+
+
+def _values(table: Table, rows: list[Row], names: list[str], name: str, column: int, parameter: Parameter) -> Any:
+    if parameter.species_axes == 0:
+        return _by_label(table, rows, [None] * len(rows), name, column, parameter)[None]
+    return pd.Series(_by_label(table, rows, names, name, column, parameter), name=name)
+
+
+def parameters(path: Source, model: Any, **options: Unpack[FileOptions]) -> dict[str, Any]:
+    """A table with one row a species, as keyword arguments for ``model``, a model class.
+
+    Columns are matched to the model's parameters whatever their case, and other columns are left alone.
+    """
+    table = Table(path, options)
+    column = species_column(table)
+    names = table.labels(column, unique=True)
+    found = _parameter_columns(table, model, [column], (0, 1))
+    return {name: _values(table, table.rows, names, name, *place) for name, place in found.items()}
+
+
+def matrix(path: Source, model: Any = None, parameter: str = "alpha", **options: Unpack[FileOptions]) -> pd.DataFrame:
+    """A matrix whose rows are the affected species and whose columns are named after the competitors.
+
+    Other columns are left alone. With ``model``, the values are checked against the range of ``parameter``.
+    """
+    table = Table(path, options)
+    column = species_column(table)
+    names = table.labels(column, unique=True)
+    table.columns.remove(column)
+    # R puts an X before a column name that starts with a digit.
+    places = {name: table.require(name, f"X{name}") for name in names}
+    if len(table.columns) > len(names) and not table.original[column]:
+        extra = next(k for k in table.columns if k not in places.values())
+        raise ValueError(
+            f"{table.path}, row {table.header_line}, column {table.original[extra]!r}: this species has no row. "
+            "Add it, or drop the column."
+        )
+    rule = declared_range(model, parameter)
+    return pd.DataFrame({name: table.numbers(k, parameter, rule) for name, k in places.items()}, index=names)
+
+
+def pairs(path: Source, model: Any, *, by: str | None = None, **options: Unpack[FileOptions]) -> dict[Any, Any]:
+    """A long table with one row a (focal, competitor) pair, as keyword arguments for ``model``.
+
+    A per-species parameter belongs to the focal species. If the table holds several treatments, choose one
+    with ``where={"treatment": 1}``, or get them all for ``jc.env.year_types`` with ``by="treatment"``.
+    """
+    table = Table(path, options)
+    keys = [table.require("focal", "species"), table.require(*_COMPETITOR)]
+    groups = [None] * len(table.rows) if by is None else table.labels(table.require(by))
+    focal = table.labels(keys[0])
+    spelling = {plain_name(name): name for name in focal}
+    for row, name in zip(table.rows, table.labels(keys[1]), strict=True):
+        if plain_name(name) not in spelling:
+            raise table.fail(row, keys[1], f"{name} is never the focal species.{suggest(name, focal)}")
+    competitor = [spelling[plain_name(name)] for name in table.text(keys[1])]
+    species, found = list(spelling.values()), _parameter_columns(table, model, keys, (0, 1, 2))
+
+    def group(label: Any) -> dict[str, Any]:
+        seen: dict[tuple[str, str], Row] = {}
+        for row, kind, pair in zip(table.rows, groups, zip(focal, competitor, strict=True), strict=True):
+            if kind == label and seen.setdefault(pair, row) is not row:
+                differing = [k for k in table.columns if row.cells[k] != seen[pair].cells[k]]
+                fewest = min(differing, key=lambda k: len(set(table.text(k))), default=None)
+                cure = (
+                    "Remove one" if fewest is None else f"Select rows with where, perhaps by {table.original[fewest]}"
+                )
+                raise table.fail(row, keys[1], f"the pair {', '.join(pair)} is also in row {seen[pair].line}. {cure}.")
+        for pair in ((i, j) for i in species for j in species if (i, j) not in seen):
+            place = "" if by is None else f" and {by} {label}"
+            raise ValueError(
+                f"{table.path}: no row has the focal species {pair[0]} and the competitor {pair[1]}{place}. Add one."
+            )
+        rows = [seen[i, j] for i in species for j in species]
+        return {
+            name: pd.DataFrame(table.numbers(column, name, rule, rows).reshape(len(species), -1), species, species)
+            if rule.species_axes == 2
+            else _values(table, rows, np.repeat(species, len(species)).tolist(), name, column, rule)
+            for name, (column, rule) in found.items()
+        }
+
+    return group(None) if by is None else {label: group(label) for label in dict.fromkeys(groups)}

@@ -1,0 +1,248 @@
+"""Rows of text as a table: the header, the numbers, and errors that name the file, row and column."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypedDict
+
+import numpy as np
+
+from jaxcoexist.contract.species import plain_name
+from jaxcoexist.declared import Option, Parameter, suggest
+from jaxcoexist.read._cells import Row, read_rows
+
+Source = str | os.PathLike[str]
+_MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none", "-", ".", "?"})
+_NUMERIC = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,' \u00a0\u202f]*([eE][-+−]?\d+)?")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# With one mark and three digits after it, 1,234 could be a thousand or a fraction.
+_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class FileOptions(TypedDict, total=False):
+    columns: Mapping[str, str | None] | None
+    where: Mapping[str, Any] | None
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+
+
+def is_number(cell: str) -> bool:
+    return _NUMERIC.fullmatch(cell) is not None
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or (bool(cell) and cell.lower() in _MISSING)
+
+
+def _find_header(path: Path, rows: list[Row]) -> int:
+    """The header is the last of the full rows that come before any data. What lies above it is notes."""
+    widths = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
+    if not widths:
+        raise ValueError(f"{path} has no rows of numbers." if rows else f"{path} is empty.")
+    # Notes come first, so a tie goes to the width of the last row.
+    width = max(widths, key=lambda w: (widths[w], w == len(rows[-1].cells), w))
+    indent = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows if len(row.cells) == width)
+
+    def is_full(row: Row) -> bool:
+        filled = sum(map(bool, row.cells))
+        # R leaves out, or leaves blank, the name of the column of row names.
+        return filled >= width - indent or (filled == width - indent - 1 and (filled > 1 or len(row.cells) == width))
+
+    first = next((k for k, row in enumerate(rows) if is_full(row)), 0)
+    while (
+        first + 2 < len(rows)
+        and not any(map(_is_value, rows[first + 1].cells))
+        and not any(map(is_number, rows[first].cells))
+    ):
+        following = next(
+            (k for k in range(first + 1, len(rows)) if is_full(rows[k]) or any(map(_is_value, rows[k].cells))), first
+        )
+        if following == first or not is_full(rows[following]) or any(map(_is_value, rows[following].cells)):
+            break
+        first = following
+    if first and any(sum(map(is_number, row.cells)) > max(1, width // 2) for row in rows[:first]):
+        raise ValueError(f"{path}, row {rows[0].line}: the header must have a name for every column of numbers.")
+    return first
+
+
+class Table:
+    def __init__(self, source: Source, options: FileOptions) -> None:
+        for name in options.keys() - FileOptions.__annotations__.keys():
+            raise TypeError(f"Unknown keyword {name!r}.{suggest(name, FileOptions.__annotations__)}")
+        Option(choices=(None, ".", ",")).check("decimal", options.get("decimal"))
+        self.path, self._decimal = Path(source).expanduser(), options.get("decimal")
+        rows, self._delimiter = read_rows(self.path, options.get("encoding"), options.get("sheet"))
+        widest = max((len(row.cells) for row in rows), default=0)
+        rows = [
+            row
+            for row in rows
+            if not row.cells[0].startswith("#") or (len(row.cells) == widest > 1 and not row.cells[0].startswith("# "))
+        ]
+        start = _find_header(self.path, rows)
+        (self.header_line, header), self.rows = rows[start], rows[start + 1 :]
+        if not self.rows:
+            raise ValueError(f"{self.path} has a header in row {self.header_line} and no rows under it.")
+        if all(len(row.cells) == len(header) + 1 for row in self.rows) and len(
+            {row.cells[0] for row in self.rows}
+        ) == len(self.rows):
+            header = ["", *header]
+        for row in self.rows:
+            if len(row.cells) > len(header):
+                raise ValueError(
+                    f"{self.path}, row {row.line}: it has {len(row.cells)} cells, but the header in row "
+                    f"{self.header_line} "
+                    f"has {len(header)}. Look for a stray delimiter or an unquoted decimal comma."
+                )
+            row.cells.extend([""] * (len(header) - len(row.cells)))
+        self.original, self.names = header, list(header)
+        self.columns = [k for k, name in enumerate(header) if name or any(self.text(k))]
+        if (
+            len(self.columns) > 1
+            and plain_name(header[self.columns[0]]) in ("", "x", "unnamed: 0", "1")
+            and self._is_row_numbers()
+        ):
+            del self.columns[0]
+        for name, value in (options.get("where") or {}).items():
+            self._select(name, value)
+        self._rename(options.get("columns") or {})
+
+    def _is_row_numbers(self) -> bool:
+        first = self.text(self.columns[0])
+        # In a matrix of species numbered 1, 2, ..., these are the species.
+        return all(cell.isdecimal() for cell in first) and not set(first) <= {
+            name.lstrip("X") for name in self.original
+        }
+
+    def _select(self, name: str, value: Any) -> None:
+        column = self.require(name)
+        cells = self.text(column)
+        self.rows = [row for row in self.rows if _same_value(row.cells[column], str(value))]
+        if not self.rows:
+            raise ValueError(
+                f"{self.path}: no row has {name} = {value}. The values are "
+                f"{', '.join(list(dict.fromkeys(cells))[:12])}."
+            )
+
+    def _rename(self, mapping: Mapping[str, str | None]) -> None:
+        found = {old: self.find(old) for old in mapping}
+        for old, new in mapping.items():
+            if (column := found[old]) is not None and new is None:
+                self.columns.remove(column)
+            elif column is not None and new is not None:
+                self.names[column] = new
+
+    def find(self, name: str, *, exactly: bool = False) -> int | None:
+        """The column with this name, whatever its case. Two that both fit are an error."""
+        found = [
+            k
+            for k in self.columns
+            if (self.names[k] == name if exactly else plain_name(self.names[k]) == plain_name(name))
+        ]
+        if len(found) > 1:
+            which = " and ".join(f"{self.original[k]!r} (column {k + 1})" for k in found)
+            raise ValueError(
+                f"{self.path}, row {self.header_line}: {which} could each be {name}. Rename or remove one."
+            )
+        return found[0] if found else None
+
+    def require(self, *names: str) -> int:
+        """The first of these columns that exists."""
+        for name in names:
+            if (column := self.find(name)) is not None:
+                return column
+        raise ValueError(
+            f"{self.path}, row {self.header_line}: there is no column {names[0]!r}.{suggest(names[0], self.listed)} "
+            f"The columns are {', '.join(self.listed)}; map one to {names[0]}."
+        )
+
+    @property
+    def listed(self) -> list[str]:
+        return [self.names[k] for k in self.columns if self.names[k]]
+
+    def text(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.rows]
+
+    def fail(self, row: Row, column: int, problem: str) -> ValueError:
+        return ValueError(f"{self.path}, row {row.line}, column {self.original[column] or column + 1!r}: {problem}")
+
+    def labels(self, column: int, *, unique: bool = False) -> list[str]:
+        """A column of names, each spelt as it first was."""
+        first: dict[str, tuple[str, int]] = {}
+        for row in self.rows:
+            cell = " ".join(row.cells[column].split())
+            if not cell:
+                raise self.fail(row, column, "the name is missing.")
+            if first.setdefault(plain_name(cell), (cell, row.line))[1] != row.line and unique:
+                raise self.fail(
+                    row,
+                    column,
+                    f"{cell} is also in row {first[plain_name(cell)][1]}. Remove one, or select rows with where.",
+                )
+        return [first[plain_name(cell)][0] for cell in self.text(column)]
+
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks of which the file gives clear evidence."""
+        marks = set()
+        for cell in (cell for row in self.rows for cell in row.cells):
+            last = max(cell.rfind("."), cell.rfind(","))
+            if (
+                last >= 0
+                and cell[last] not in marks
+                and cell.count(cell[last]) == 1
+                and is_number(cell)
+                and not _EITHER.fullmatch(cell)
+            ):
+                marks.add(cell[last])
+        return marks
+
+    def _number(self, row: Row, column: int) -> float:
+        cell = row.cells[column]
+        if self._decimal != "," and _PLAIN.fullmatch(cell) and not _EITHER.fullmatch(cell):
+            return float(cell)
+        if cell.lower() in _MISSING:
+            raise self.fail(row, column, "the value is missing. Fill it in, or remove the row.")
+        if not is_number(cell):
+            raise self.fail(row, column, f"{cell[:40]!r} is not a number.")
+        mark = self._decimal or next((c for c in reversed(cell) if c in ".,"), ".")
+        if self._decimal is None and _EITHER.fullmatch(cell):
+            expected = self._marks or ({"."} if mark == "." else {","} if self._delimiter == ";" else set())
+            if expected != {mark}:
+                raise self.fail(
+                    row,
+                    column,
+                    f"the mark in {cell} could be a decimal mark or separate thousands. Set decimal to '.' or ','.",
+                )
+        whole, _, fraction = cell.replace("−", "-").partition(mark)
+        if re.fullmatch(r"[-+]?[1-9]\d{0,2}([.,' \u00a0\u202f]\d{3})+", whole):
+            whole = re.sub(r"[^-+\d]", "", whole)
+        plain = f"{whole}.{fraction}" if mark in cell else whole
+        if not _PLAIN.fullmatch(plain) or "." in whole:
+            raise self.fail(row, column, f"{cell!r} is not a number with {mark!r} as its decimal mark.")
+        return float(plain)
+
+    def numbers(
+        self, column: int, name: str = "", parameter: Parameter | None = None, rows: Iterable[Row] | None = None
+    ) -> np.ndarray:
+        rows, parameter = list(self.rows if rows is None else rows), parameter or Parameter(0)
+        values = np.array([self._number(row, column) for row in rows])
+        for k in np.flatnonzero(~parameter.admits(values)):
+            raise self.fail(
+                rows[k],
+                column,
+                f"{name or 'the value'} must be {parameter.range_text}, but is {rows[k].cells[column]}.",
+            )
+        return values
+
+
+def _same_value(cell: str, wanted: str) -> bool:
+    cell, wanted = cell.strip(), wanted.strip()
+    if _PLAIN.fullmatch(cell.replace(",", ".")) and _PLAIN.fullmatch(wanted):
+        return float(cell.replace(",", ".")) == float(wanted)
+    return plain_name(cell) == plain_name(wanted)

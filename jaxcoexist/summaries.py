@@ -1,0 +1,64 @@
+"""Results condensed over draws, or flattened to a table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxcoexist.status import Status, flag_names
+
+
+def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, level: float = 0.95) -> xr.Dataset:
+    """Summarise a result over its draws: the ``probability`` of each outcome, and an interval for each number.
+
+    ``dims`` are the dimensions of the draws, by default "chain" and "draw". Numbers get the dimension
+    ``statistic``: lower, median, upper and mean. Every draw counts towards the probabilities, flagged ones
+    under "flagged". Intervals leave out draws with no number, and ``flagged`` is the share with a bad status.
+    """
+    names = (
+        [dim for dim in ("chain", "draw") if dim in result.dims]
+        if dims is None
+        else [dims]
+        if isinstance(dims, str)
+        else list(dims)
+    )
+    if not names or not set(names) <= set(result.dims):
+        raise ValueError(f"dims must name the dimensions of the draws, among {', '.join(map(str, result.dims))}.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, but got {level}.")
+    summary: dict[Any, xr.DataArray] = {"flagged": (result.status != Status.OK).mean(names)}
+    if "outcome" in result:
+        shares = {word: (result.outcome == code).mean(names) for code, word in flag_names(result.outcome).items()}
+        summary["probability"] = xr.concat(
+            list(shares.values()), xr.DataArray(list(shares), dims="outcome", name="outcome")
+        )
+    for name, variable in result.data_vars.items():
+        if variable.dtype.kind == "f" and not str(name).endswith("_se"):
+            known = variable.load()
+            quantiles = known.quantile([(1 - level) / 2, 0.5, (1 + level) / 2], names).rename(quantile="statistic")
+            parts = [
+                quantiles.assign_coords(statistic=["lower", "median", "upper"]),
+                known.mean(names).expand_dims(statistic=["mean"]),
+            ]
+            summary[name] = xr.concat(parts, "statistic").transpose(..., "statistic").assign_attrs(variable.attrs)
+    for name in summary.keys() & {"flagged", "probability"}:
+        summary[name].attrs = {}
+    draws = int(np.prod([result.sizes[name] for name in names]))
+    return xr.Dataset(summary, attrs={**result.attrs, "level": level, "draws": draws})
+
+
+def tidy(result: xr.Dataset) -> pd.DataFrame:
+    """A long table with one row for each combination of the dimensions, and words in place of codes."""
+    order = list(dict.fromkeys(dim for x in sorted(result.data_vars.values(), key=lambda x: -x.ndim) for dim in x.dims))
+    if order:
+        table = result.to_dataframe([*order, *(dim for dim in result.dims if dim not in order)]).reset_index()
+    else:
+        table = pd.DataFrame({name: [x.item()] for name, x in result.variables.items()})
+    for name, variable in result.data_vars.items():
+        if "flag_meanings" in variable.attrs:
+            table[name] = table[name].map(flag_names(variable))
+    return table[[*(c for c in table.columns if c not in result.data_vars), *result.data_vars]]
