@@ -57,7 +57,7 @@ def tidy(result: xr.Dataset) -> pd.DataFrame:
     if order:
         table = result.to_dataframe([*order, *(dim for dim in result.dims if dim not in order)]).reset_index()
     else:
-        table = pd.DataFrame({name: [x.item()] for name, x in result.variables.items()})
+        table = pd.DataFrame({name: [x.values.item()] for name, x in result.variables.items()})
     for name, variable in result.data_vars.items():
         if "flag_meanings" in variable.attrs:
             table[name] = table[name].map(flag_names(variable))

@@ -92,10 +92,10 @@ def _orbit(run: Run, years: int) -> Any:
             recorder.write(kept, block, seen),
         )
 
-    start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-2], run.cells[0], 1)), join(run.start))
+    start = jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-2], 1, run.rows)), join(run.start))
     fresh = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), fresh, start)
     blank = recorder.blank(jax.eval_shape(watch, start, recorder.first_block())[1])
-    _, _, sums, kept = run.fold(visit, (start, fresh, jnp.zeros((batches, run.cells[0], 1)), blank))
+    _, _, sums, kept = run.fold(visit, (start, fresh, jnp.zeros((batches, 1, run.rows)), blank))
     return means, sums, recorder.read(kept)
 
 

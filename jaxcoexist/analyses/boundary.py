@@ -81,7 +81,7 @@ def _narrow(
         part = bracket[:, rows]
         if shares:
             # One trajectory serves any number of the invader's values, so many are tried at once.
-            fractions = np.broadcast_to(np.arange(1, 65) / 65, (*part.shape[1:3], 64))
+            fractions = np.broadcast_to(np.arange(1, _SCAN + 1) / (_SCAN + 1), (*part.shape[1:3], _SCAN))
         else:
             # Either side of the chord's zero, which is fast, and the middle, which is safe.
             guess = _zero(part)
@@ -97,6 +97,9 @@ def _narrow(
 def _find(
     community: Community, values: Values, key: Key, scan: np.ndarray, settings: Settings, tolerance: float
 ) -> Arrays:
+    if not community.edit(key).moves_residents:
+        # In the shape that narrowing will use, so that one compiled kernel serves both.
+        scan = np.broadcast_to(scan, (*Fold.of(community, values).shape, _SCAN))
     points = _measure(community, values, key, scan, settings)
     coarse, crossings = _first_bracket(points)
     fold = Fold.of(community, overriding(values, {key: coarse[_X, ..., 0]}))

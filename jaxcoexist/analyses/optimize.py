@@ -22,6 +22,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import entry_names, resolve
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Option, as_numbers, positive_number
+from jaxcoexist.engine import hardware
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.evaluate import Results, evaluate
 from jaxcoexist.engine.settings import Settings, whole_number
@@ -106,12 +107,14 @@ class _Problem:
     def measure(self, points: np.ndarray, settings: Settings, slopes: bool) -> Results:
         """Results as (point, invader, ...)."""
         values = {entry.key: x for entry, x in zip(self._entries, self._space.inside(points).T, strict=True)}
-        found = [
-            derivatives(c, values, settings, self._entries, WINDOW, points=2)
-            if slopes
-            else evaluate(INVASION, c, values, settings)
-            for c in self._communities
-        ]
+
+        def one(community: Community) -> Results:
+            with np.errstate(all="ignore"):
+                if slopes:
+                    return derivatives(community, values, settings, self._entries, WINDOW, points=2)
+                return evaluate(INVASION, community, values, settings)
+
+        found = list(hardware.in_parallel(one, self._communities, "items", settings.lanes))
         results = {name: np.stack([one[name] for one in found], axis=1) for name in found[0]}
         return results | {"status": results.get("rate_status", results["status"])}
 
@@ -145,8 +148,8 @@ class _Problem:
         """The loss as a function that a line search can call and differentiate, on concrete values."""
 
         def both(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+            found = self.measure(np.asarray(u)[None], settings, True)
             with jax.disable_jit(False):
-                found = self.measure(np.asarray(u)[None], settings, True)
                 return self.at(np.clip(u, self._space.low, self._space.high), found, 0)
 
         function = jax.custom_jvp(lambda u: both(u)[0])

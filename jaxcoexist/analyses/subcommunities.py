@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxcoexist.contract import names
 from jaxcoexist.contract.model import Model
 from jaxcoexist.engine import estimates
 from jaxcoexist.engine.averages import Totals, totals
@@ -84,11 +85,11 @@ def _equilibria(community: Community, members: np.ndarray) -> tuple[np.ndarray, 
     dynamics, count = Dynamics(plan), plan.structure.count
     values = {form.name: community.leaves[form.name] for form in plan.structure.forms}
     start = dynamics.start(jax.tree.map(jnp.asarray, values), jnp.asarray(stagger(count)), jnp.ones(()), {})
-    names = np.array([name for name, x in sorted(start.items()) for _ in range(x.size)])
-    focal, optional = names == "N", np.isin(names, plan.structure.kind.populations)
-    absent = np.zeros((len(members), len(names)), bool)
+    variables = np.array([name for name, x in sorted(start.items()) for _ in range(x.size)])
+    focal, optional = variables == "N", np.isin(variables, plan.structure.kind.populations)
+    absent = np.zeros((len(members), len(variables)), bool)
     absent[:, focal] = ~members
-    y, identity = np.where(absent, -np.inf, np.asarray(ravel_pytree(start)[0])), np.eye(len(names))
+    y, identity = np.where(absent, -np.inf, np.asarray(ravel_pytree(start)[0])), np.eye(len(variables))
 
     for _ in range(_NEWTON_STEPS):
         change, jacobian, growth = map(np.asarray, linearise(plan, values, y))
@@ -123,10 +124,11 @@ def _equilibria(community: Community, members: np.ndarray) -> tuple[np.ndarray, 
 
 def survey(model: Model, values: Values, settings: Settings) -> Subcommunities:
     """``values`` are those of a single cell."""
-    community, count = Community(model), len(model.species)
+    wholes = names.leaves(model)
     for (leaf, entries), value in values.items():
-        community.leaves[leaf] = np.array(community.leaves[leaf])
-        community.leaves[leaf].flat[list(entries)] = value
+        chosen = names.entry_names(dataclasses.replace(wholes[leaf], entries=entries), model.species)
+        model = model.replace(dict.fromkeys(chosen, value))
+    community, count = Community(model), len(model.species)
     members = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
     starts: Values = {(START, (j,)): members[:, j] * scale for j, scale in enumerate(stagger(count))}
     found = evaluate(Kernel(_growth_of_all, _rates, weight=count), community, starts, settings)

@@ -15,15 +15,15 @@ from jax import lax
 from jaxcoexist.engine import dynamics as rules
 from jaxcoexist.engine import fast_log
 from jaxcoexist.engine.dynamics import Moment
-from jaxcoexist.engine.layout import join
-from jaxcoexist.engine.run import Block, Run, during
+from jaxcoexist.engine.layout import during, join
+from jaxcoexist.engine.run import Block, Run
 
 # Called with the moment, the extra arrays and, if asked for, the model in an unrelated year.
 Observer = Callable[[Moment, Any, Any], jax.Array]
 
 
 class History(NamedTuple):
-    """The residents' log densities, for judging whether they settled. Arrays end in (row, column)."""
+    """The residents' log densities, for judging whether they settled. Arrays end in (column, row)."""
 
     # At the start of the averaging and the end of each batch, on the first axis.
     marks: dict[str, Any]
@@ -35,7 +35,7 @@ class History(NamedTuple):
 
 
 class Totals(NamedTuple):
-    # (part, term, row, column), and the total weight of each part.
+    # (part, term, column, row), and the total weight of each part.
     sums: Any
     # Only for tapered windows; a batch's weight is its length.
     weights: Any
@@ -56,7 +56,7 @@ def totals(
 
     With ``of_growth`` the terms come from ``run.dynamics.growth`` and their logs are summed. The sums are
     kept for each batch or, with ``windows``, for that many tapered stretches. ``extras(batch)`` gives
-    the observer further arrays, which end in (row, column).
+    the observer further arrays, which end in (column, row).
     """
     plan, schedule = run.plan, run.schedule
     parts = windows or plan.blocking.batches
@@ -74,16 +74,10 @@ def totals(
 
     def add(total: Any, terms: Any, weights: jax.Array | None, length: int) -> Any:
         def one(total: jax.Array, x: jax.Array) -> jax.Array:
-            x = fast_log.log(x) if take_logs and not multiply else x
             if weights is not None:
                 w = jnp.expand_dims(weights, range(x.ndim - 3))
-                x = (
-                    jnp.where(w > 0, x, 1)
-                    if multiply
-                    else jnp.where(w > 0, w * x, 0)
-                    if plan.blocking.padded
-                    else w * x
-                )
+                x = jnp.where(w > 0, x, 1.0 if take_logs else 0.0) if plan.blocking.padded else x
+                x = x if not windows else fast_log.weighted_log(x, w) if take_logs else w * x
             # Slices fuse into one pass over the cells, which a reduction does not.
             moments = [lax.slice_in_dim(x, k, k + 1, axis=-3) if x.shape[-3] > 1 else x for k in range(length)]
             return combine(total, functools.reduce(combine, moments))
@@ -92,9 +86,9 @@ def totals(
 
     first = run.parameters.values(run.first_drivers())
     shapes = jax.eval_shape(run.lift(cell), first, run.start, extras_in(0), first if unrelated else None)
-    blank = jax.tree.map(lambda x: jnp.full((*x.shape[:-3], 1, *run.cells), neutral, float), shapes)
+    blank = jax.tree.map(lambda x: jnp.full((*x.shape[:-3], 1, run.columns, run.rows), neutral, float), shapes)
     # With nothing to share, a year is measured as it is computed, and its exponentials serve twice.
-    fused = plan.unrolled and run.cells[1] == 1 and run.samples == 1
+    fused = plan.unrolled and run.columns == 1 and run.samples == 1
 
     def visit(carry: Any, block: Block) -> Any:
         logs, sums, weight_sums, marks, late_peak, failed = carry
@@ -106,24 +100,28 @@ def totals(
         given = extras_in(batch)
         elsewhen = run.parameters.values(run.weather.unrelated(moments)) if unrelated else None
 
-        def tally(total: Any, k: jax.Array, values: Any, variables: Any, length: int = 1) -> Any:
-            terms = run.lift(cell)(values, variables, given, during(elsewhen, k, length))
-            return add(total, terms, during(by_moment, k, length), length)
-
         if fused:
+
+            def tally(total: Any, k: jax.Array, values: Any, variables: Any) -> Any:
+                terms = run.lift(cell)(values, variables, given, during(elsewhen, k, 1))
+                return add(total, terms, during(by_moment, k, 1), 1)
+
             passage = run.advance(logs, block, tally, blank)
             total = passage.total
         else:
             passage = run.advance(logs, block)
-            seen = (run.parameters.values(run.moment_drivers(block)), passage.moments)
+            values = run.parameters.values(run.moment_drivers(block))
+            shared, terms = run.layout.staged(cell, run.bounds, (values, passage.moments, given, elsewhen))
             length = run.samples if run.samples > 1 else plan.blocking.group
-
-            def group(k: jax.Array, total: Any) -> Any:
-                values, variables = during(seen, k * length, length)
-                return tally(total, k * length, values, variables, length)
-
             groups = len(moments) // length
-            total = lax.fori_loop(0, groups if run.reversible else jnp.where(averaging, groups, 0), group, blank)
+
+            # Each group's inputs are cut out a turn ahead. Cut in the same pass, they stop it vectorising.
+            def group(k: jax.Array, carry: Any) -> Any:
+                total, (inputs, weights) = carry
+                return add(total, terms(inputs), weights, length), during((shared, by_moment), k + 1, length)
+
+            first = (blank, during((shared, by_moment), 0, length))
+            total = lax.fori_loop(0, groups if run.reversible else jnp.where(averaging, groups, 0), group, first)[0]
 
         def deposit(sums: jax.Array, total: jax.Array) -> jax.Array:
             amount = jnp.where(averaging, fast_log.log(total) if multiply else total, 0)
@@ -148,7 +146,7 @@ def totals(
         jnp.zeros(parts) if windows else None,
         jax.tree.map(lambda x: jnp.broadcast_to(x, (plan.blocking.batches + 1, *x.shape)), _densities(run, start)),
         start["N"],
-        jnp.zeros((run.cells[0], 1), bool),
+        jnp.zeros((1, run.rows), bool),
     )
     final, sums, weights, marks, late_peak, failed = run.fold(visit, carry)
     pace = None
@@ -172,7 +170,7 @@ def _densities(run: Run, variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _parts_first(x: Any, unrolled: bool, parts: int) -> jax.Array:
-    """An accumulator as (part, entry, row, column)."""
+    """An accumulator as (part, entry, column, row)."""
     if not unrolled:
         return x.reshape(parts, int(np.prod(x.shape[1:-3])), *x.shape[-2:])
     return jnp.concatenate(x.items, axis=1) if x.items else jnp.zeros((parts, 0, 1, 1))

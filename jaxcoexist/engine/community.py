@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ class Community:
     def __init__(self, model: Model, invader: int | None = None, absent: Collection[int] = ()) -> None:
         self.structure, leaves = split(model)
         count = self.structure.count
+        self._scalars = tuple(name for name, x in model._arguments().items() if getattr(x, "ndim", None) == 0)
         here = [j != invader and j not in absent for j in range(count)]
         self.order = np.arange(count)
         if invader is not None and is_symmetric(self.structure):
@@ -77,6 +79,13 @@ class Community:
             if free and self.matters(edit := self.edit((leaf, free))):
                 edits.append((edit, value))
         return sorted(edits, key=lambda pair: pair[0])
+
+    def specialise(self, plan: Plan) -> Plan:
+        """Compile in the options left at zero, such as ``w``, and the values given once for all species."""
+        edited = {edit.leaf for edit in plan.edits}
+        optional = [name for name, p in self.structure.kind._parameters().items() if np.array_equal(p.default, 0)]
+        zeros = tuple(name for name in optional if name not in edited and not np.any(self.leaves.get(name, 1)))
+        return dataclasses.replace(plan, zeros=zeros, uniform=self._scalars)
 
     def plan(
         self,

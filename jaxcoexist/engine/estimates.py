@@ -70,7 +70,7 @@ class Batches(NamedTuple):
 
 
 class Fate(NamedTuple):
-    """Masks over (row, column), apart from ``died``, which has a first axis of residents."""
+    """Masks over (column, row), apart from ``died``, which has a first axis of residents."""
 
     died: Array
     drifting: Array
@@ -140,6 +140,8 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         control = Batches.of(xp.where(usable[None], changes, 0), plan, schedule)
         spread, products = _dot(control.departures, control.departures), _dot(control.departures, departures)
         explains = (products**2 > 0.99 * spread * squares) & (spread > 1e4 * rounding(control.mean) ** 2)
+        # One outlying batch, left by a transient, would fit perfectly and prove nothing.
+        explains = explains & (2 * (control.departures**2).max(axis=0) < spread)
         slope = xp.where(explains, products / xp.where(explains, spread, 1), 0)
         rate, squares = rate - slope * control.mean, squares - slope * products
 

@@ -22,12 +22,14 @@ from jaxcoexist.engine.settings import Settings, seed_words
 
 Values = Mapping[Key, np.ndarray]
 Results = dict[str, np.ndarray]
+# Devices take kernel calls in turn.
+_TURNS = itertools.count()
 
 
 @dataclass(frozen=True)
 class Kernel:
     """``function(run, *arguments)`` is compiled. ``finish(raw, plan, schedule)`` then turns what it returned
-    into named arrays that end in (row, column), with NumPy, since bookkeeping is slow to compile.
+    into named arrays that end in (column, row), with NumPy, since bookkeeping is slow to compile.
 
     Cells for which the result has a true ``"redo"`` are computed again in log space.
     """
@@ -130,6 +132,9 @@ def evaluate(
             regular=kernel.regular,
         )
     plan = dataclasses.replace(plan, unrolled=plan.unrolled and not kernel.whole)
+    # Dropping repeated and unused terms speeds up many unshared trajectories enough to repay a compilation.
+    if fold.cells[0] >= 256 and fold.cells[1] == 1 and not kernel.differentiated:
+        plan = community.specialise(plan)
     with np.errstate(over="ignore"):
         leaves, start = jax.tree.map(lambda x: np.asarray(x, settings.dtype), (community.leaves, dict(initial or {})))
     inputs = Inputs(
@@ -184,25 +189,25 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
     cells = np.broadcast_shapes((1, 1), *(array.shape for array in arrays))
     shape = call_shape(kernel, plan, cells, tuning, settings.lanes)
 
-    def call(number: int, corner: tuple[int, ...], shape: tuple[int, int]) -> Results:
+    def call(corner: tuple[int, ...], shape: tuple[int, int]) -> Results:
         # Pieces at the edge repeat their last cell, so that every call has one shape.
         rows, columns = (
             np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
         )
-        values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]] for a in arrays)
-        with settings.precision(), jax.default_device(devices[number % len(devices)]):
+        values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]].T for a in arrays)
+        with settings.precision(), jax.default_device(devices[next(_TURNS) % len(devices)]):
             raw = jax.tree.map(
                 np.asarray, compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values))
             )
         with np.errstate(all="ignore"):
             results = kernel.finish(raw, plan, inputs.schedule)
         return {
-            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape), (-2, -1), (0, 1)) for name, x in results.items()
+            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape[::-1]), (-1, -2), (0, 1)) for name, x in results.items()
         }
 
     while True:
         try:
-            return _gather(call, cells, shape, min(settings.lanes, hardware.lanes(settings.device)))
+            return _gather(call, cells, shape, hardware.lanes(settings.device))
         except Exception as error:
             if not hardware.is_out_of_memory(error) or shape == (1, 1):
                 raise
@@ -211,11 +216,9 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
 
 def _gather(call: Callable[..., Results], cells: tuple[int, ...], shape: tuple[int, int], lanes: int) -> Results:
     corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
-    mapper = map if len(corners) == 1 else hardware.threads(lanes).map
+    pieces = hardware.in_parallel(lambda corner: call(corner, shape), corners, "kernels", lanes)
     results: Results = {}
-    for (row, column), piece in zip(
-        corners, mapper(call, itertools.count(), corners, itertools.repeat(shape)), strict=True
-    ):
+    for (row, column), piece in zip(corners, pieces, strict=True):
         for name, x in piece.items():
             if name not in results:
                 results[name] = np.empty(cells + x.shape[2:], x.dtype)

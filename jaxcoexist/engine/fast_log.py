@@ -28,7 +28,13 @@ def log(x: jax.Array) -> jax.Array:
     return jnp.where(x >= np.finfo(np.float64).tiny, ordinary, jnp.where(x >= 0, -np.inf, np.nan))
 
 
-@log.defjvp
-def _log_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    # One division serves every direction of a Jacobian.
-    return log(primals[0]), tangents[0] * (1 / primals[0])
+log.defjvps(lambda tangent, _, x: tangent / x)
+
+
+@jax.custom_jvp
+def weighted_log(x: jax.Array, weight: jax.Array) -> jax.Array:
+    """weight · ln x, for constant weights. One division serves every direction of a Jacobian."""
+    return weight * log(x)
+
+
+weighted_log.defjvps(lambda tangent, _, x, weight: tangent * (weight / x), None)

@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 ANY = (-math.inf, math.inf)
@@ -44,6 +45,8 @@ class Graph:
         return self._numbers[node]
 
     def inputs(self, name: Any, shape: tuple[int, ...], bounds: tuple[float, float] = ANY) -> np.ndarray:
+        if bounds == (0, 0):
+            return self.constants(np.zeros(shape, jnp.result_type(float)))
         numbers = [self._add(Node("input", (), (name, entry)), bounds) for entry in range(math.prod(shape))]
         return np.array(numbers, dtype=int).reshape(shape)
 
@@ -71,6 +74,8 @@ class Graph:
         zero = [self.is_zero(argument) for argument in arguments]
         if operation == "mul" and any(zero):
             return arguments[zero.index(True)]
+        if operation == "mul":
+            arguments = tuple(a for a in arguments if self._bounds[a] != (1, 1)) or arguments[:1]
         if zero[0] and (operation == "div" or operation in _KEEPS_ZERO or _positive_power(operation, detail)):
             return arguments[0]
         if operation == "pow" and zero[0] and self._bounds[arguments[1]][0] > 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,7 @@ class Tuning:
 # and several years in one launch.
 # Each core runs its own calls, so XLA is told not to split an operation between threads as well.
 _CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
-_CPU = Tuning(512, 128, 256, 1, 2**18, _CPU_OPTIONS)
+_CPU = Tuning(1024, 128, 256, 1, 2**18, _CPU_OPTIONS)
 _ACCELERATOR = Tuning(2**20, 2**12, 2**10, 10, 2**22, ())
 # Batch sums, a block of variables and working space, generously.
 _BYTES_A_CELL = 4096
@@ -87,9 +88,22 @@ def lanes(name: str) -> int:
 
 
 @functools.cache
-def threads(count: int) -> ThreadPoolExecutor:
-    # Threads, because JAX may already have started with one CPU device, and it releases the GIL.
-    return ThreadPoolExecutor(count, thread_name_prefix="jaxcoexist")
+def _threads(purpose: str, count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix=f"jaxcoexist {purpose}")
+
+
+def in_parallel(function: Callable[[Any], Any], items: Iterable[Any], purpose: str, count: int) -> Iterator[Any]:
+    """``map`` on threads, because JAX may already have started with one CPU device, and it releases the GIL.
+
+    Work for one ``purpose`` may wait on work for another, but not on its own.
+    """
+    try:
+        yield from _threads(purpose, count).map(function, items)
+    except KeyboardInterrupt:
+        # Drop the queued kernel calls too, so that the threads that wait on them stop.
+        _threads("kernels", count).shutdown(wait=False, cancel_futures=True)
+        _threads.cache_clear()
+        raise
 
 
 def is_out_of_memory(error: BaseException) -> bool:

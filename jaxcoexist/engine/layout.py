@@ -1,9 +1,11 @@
 """Two ways to run a function of one cell on many cells.
 
-Every array in a kernel ends in three axes (time, row, column), each of length 1 wherever the value does
-not change along it. Rows differ in their residents and columns do not, so broadcasting is what shares a
-trajectory. ``Whole`` keeps a model's arrays as they are and uses ``vmap``. ``Unrolled`` holds one array for
-each entry, which XLA fuses and vectorises far better, and suits models with few species.
+Every array in a kernel ends in three axes (time, column, row), each of length 1 wherever the value does not
+change along it. Rows differ in their residents and columns do not, so broadcasting is what shares a trajectory.
+Rows come last because a trailing axis of length 1 halves the speed of XLA's CPU loops.
+
+``Whole`` keeps a model's arrays as they are and uses ``vmap``. ``Unrolled`` holds one array for each entry,
+which XLA fuses and vectorises far better, and suits models with few species.
 """
 
 from __future__ import annotations
@@ -16,18 +18,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxcoexist.engine import fast_log
+from jaxcoexist.engine.broadcast import Evaluation
 from jaxcoexist.engine.graph import ANY, Graph
 from jaxcoexist.engine.unroll import unroll
 
+# The range of an argument, from its path. It lets needless guards be dropped.
 Bounds = Callable[[tuple[Any, ...]], tuple[float, float]]
+# What is known so far, and a function that takes any stretch of its time axis to the results.
+Staged = tuple[Any, Callable[[Any], Any]]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Entries:
-    """An array of one cell, held as one (time, row, column) array for each entry."""
+    """An array of one cell, held as one (time, column, row) array for each entry."""
 
     items: tuple[jax.Array, ...]
     shape: tuple[int, ...] = field(metadata={"static": True})
@@ -51,6 +57,18 @@ def join(tree: Any) -> Any:
     return jax.tree.map(stack, tree, is_leaf=_is_entries)
 
 
+def during(tree: Any, stretch: Any, length: int) -> Any:
+    """One of the equal stretches of the time axis, from whatever has one."""
+
+    def cut(x: jax.Array) -> jax.Array:
+        if x.shape[-3] == 1:
+            return x
+        stretches = x.reshape(*x.shape[:-3], x.shape[-3] // length, length, *x.shape[-2:])
+        return lax.dynamic_index_in_dim(stretches, stretch, x.ndim - 3, keepdims=False, allow_negative_indices=False)
+
+    return jax.tree.map(cut, tree)
+
+
 class Whole:
     @staticmethod
     def split(tree: Any) -> Any:
@@ -70,6 +88,10 @@ class Whole:
 
         return lambda *arguments: over(3, arguments)
 
+    @staticmethod
+    def staged(function: Callable[..., Any], bounds: Bounds | None, arguments: Any) -> Staged:
+        return arguments, lambda arguments: Whole.lift(function)(*arguments)
+
 
 class Unrolled:
     @staticmethod
@@ -81,68 +103,29 @@ class Unrolled:
 
     @staticmethod
     def lift(function: Callable[..., Any], bounds: Bounds | None = None) -> Callable[..., Any]:
-        """``bounds`` gives the range of an argument from its path, which lets needless guards be dropped."""
-
         def lifted(*arguments: Any) -> Any:
-            paths, tree = jax.tree.flatten_with_path(arguments, is_leaf=_is_entries)
-            examples = [jax.ShapeDtypeStruct(value.shape, jnp.result_type(float)) for _, value in paths]
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*tree.unflatten(examples))
-            graph = Graph()
-            inputs = [
-                graph.inputs(k, value.shape, bounds(path) if bounds else ANY) for k, (path, value) in enumerate(paths)
-            ]
-            outputs = unroll(graph, closed, inputs)
-            needed = graph.ancestors(number for output in outputs for number in output.ravel())
-            if any(graph.nodes[number].operation == "opaque" for number in needed):
-                return Unrolled.split(Whole.lift(function)(*join(arguments)))
-            value = _evaluate(graph, needed, [entries.items for _, entries in paths])
-            results = [Entries(tuple(map(value, output.ravel())), output.shape) for output in outputs]
-            return jax.tree.structure(shapes).unflatten(results)
+            shared, finish = Unrolled.staged(function, bounds, arguments)
+            return finish(shared)
 
         return lifted
 
+    @staticmethod
+    def staged(function: Callable[..., Any], bounds: Bounds | None, arguments: Any) -> Staged:
+        """Do now what is shared between cells. Left in the loop over cells, XLA would repeat it for each."""
+        paths, tree = jax.tree.flatten_with_path(arguments, is_leaf=_is_entries)
+        examples = [jax.ShapeDtypeStruct(value.shape, jnp.result_type(float)) for _, value in paths]
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(tree, examples))
+        graph = Graph()
+        inputs = [graph.inputs(k, x.shape, bounds(path) if bounds else ANY) for k, (path, x) in enumerate(paths)]
+        outputs = unroll(graph, closed, inputs)
+        wanted = [int(number) for output in outputs for number in output.ravel()]
+        if any(graph.nodes[number].operation == "opaque" for number in graph.ancestors(wanted)):
+            return arguments, lambda arguments: Unrolled.split(Whole.lift(function)(*join(arguments)))
+        evaluation = Evaluation(graph, wanted, [entries.items for _, entries in paths])
 
-_FOLDS = {"add": jnp.add, "max": jnp.maximum, "min": jnp.minimum}
+        def finish(shared: Any) -> Any:
+            values = iter(evaluation.finish(shared))
+            results = [Entries(tuple(next(values) for _ in range(output.size)), output.shape) for output in outputs]
+            return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-
-def _evaluate(graph: Graph, needed: list[int], inputs: list[tuple[jax.Array, ...]]) -> Callable[[int], jax.Array]:
-    # A product is kept as one factor for each shape, so that G * Y * exp(-C) * exp(-A) costs one
-    # multiplication a cell however it was bracketed.
-    factors: dict[int, dict[tuple[int, ...], jax.Array]] = {}
-
-    @functools.cache
-    def value(number: int) -> jax.Array:
-        return functools.reduce(jnp.multiply, sorted(factors[number].values(), key=lambda x: (x.shape[1], x.size)))
-
-    def product(parts: list[jax.Array]) -> dict[tuple[int, ...], jax.Array]:
-        by_shape: dict[tuple[int, ...], jax.Array] = {}
-        for part in parts:
-            by_shape[part.shape] = by_shape[part.shape] * part if part.shape in by_shape else part
-        return by_shape
-
-    def is_wide(parts: list[jax.Array]) -> bool:
-        return any(part.shape[-1] > 1 for part in parts)
-
-    for number in needed:
-        operation, arguments, detail = graph.nodes[number]
-        parts = [part for argument in arguments for part in factors[argument].values()]
-        if operation == "input":
-            parts = [inputs[detail[0]][detail[1]]]
-        elif operation == "constant":
-            parts = [jnp.full((1, 1, 1), *detail)]
-        elif operation == "mul":
-            parts = parts if is_wide(parts) else [functools.reduce(jnp.multiply, map(value, arguments))]
-        elif operation == "div" and is_wide(parts) and _is_narrow_float(value(arguments[1])):
-            parts = [*factors[arguments[0]].values(), 1 / value(arguments[1])]
-        elif operation in _FOLDS:
-            parts = [functools.reduce(_FOLDS[operation], map(value, arguments))]
-        elif operation == "log":
-            parts = [fast_log.log(value(arguments[0]))]
-        else:
-            parts = [detail[0].bind(*jnp.broadcast_arrays(*map(value, arguments)), **dict(detail[1]))]
-        factors[number] = product(parts)
-    return value
-
-
-def _is_narrow_float(x: jax.Array) -> bool:
-    return x.dtype.kind == "f" and x.shape[-1] == 1
+        return evaluation.shared, finish

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -31,14 +32,14 @@ class Parameters:
         for form in plan.structure.forms:
             variants = {self._of(form, self._residents), self._of(form, self._all)}
             if plan.unrolled and form.environment is None:
-                self._constants[form.name] = Entries(tuple(self._entry(form, e) for e in range(form.size)), form.shape)
+                self._constants[form.name] = self._entries(form)
             elif plan.unrolled:
                 variants.update(self._touching(form, entry) for entry in range(form.size))
             for edits in sorted(variants):
                 self._prepared[form.name, edits] = self._prepare(form, edits)
 
     def leaf(self, name: str, edits: Edits | None = None) -> jax.Array:
-        """A leaf with the axes (row, column) added. By default, as the residents see it."""
+        """A leaf with the axes (column, row) added. By default, as the residents see it."""
         array = jnp.asarray(self._inputs.leaves[name], float)[..., None, None]
         for k in self._residents if edits is None else edits:
             edit = self._plan.edits[k]
@@ -50,11 +51,24 @@ class Parameters:
                 )
         return array
 
-    def _entry(self, form: Form, entry: int) -> jax.Array:
-        value = jnp.asarray(self._inputs.leaves[form.name], float).ravel()[entry].reshape(1, 1)
-        for k in self._touching(form, entry):
-            value = value + self._inputs.values[k] if self._plan.edits[k].additive else self._inputs.values[k]
-        return value[None]
+    def _entries(self, form: Form) -> Entries:
+        """A constant parameter. Entries that are known to be equal are one array, so their work is done once."""
+
+        @functools.cache
+        def value(source: int | None, edits: Edits) -> jax.Array:
+            base = 0 if source is None else jnp.asarray(self._inputs.leaves[form.name], float).ravel()[source]
+            x = jnp.reshape(base, (1, 1))
+            for k in edits:
+                x = x + self._inputs.values[k] if self._plan.edits[k].additive else self._inputs.values[k]
+            return x[None]
+
+        def entry(number: int) -> jax.Array:
+            edits = self._touching(form, number)
+            if any(not self._plan.edits[k].additive for k in edits):
+                return value(None, edits)
+            return value(0 if form.name in self._plan.uniform else number, edits)
+
+        return Entries(tuple(map(entry, range(form.size))), form.shape)
 
     def _of(self, form: Form, edits: Edits) -> Edits:
         return tuple(k for k in edits if self._plan.edits[k].leaf.partition(".")[0] == form.name)

@@ -39,11 +39,15 @@ class Plan:
     clamped: bool = False
     # Sample continuous time at even intervals, for display rather than for averaging.
     regular: bool = False
+    # Parameters that are compiled in as zero.
+    zeros: tuple[str, ...] = ()
+    # Parameters that are compiled in as the same for every species.
+    uniform: tuple[str, ...] = ()
 
 
 class Inputs(NamedTuple):
     leaves: dict[str, Any]
-    # One (row, column) array for each edit.
+    # One (column, row) array for each edit.
     values: tuple[Any, ...]
     # The user's number for each species here, which keys its random draws.
     order: Any

@@ -12,7 +12,7 @@ from jaxcoexist.engine.run import Block, Run
 
 
 class Recorder:
-    """Keeps the last ``years`` of arrays that end in (time, row, column) and arrive a block at a time."""
+    """Keeps the last ``years`` of arrays that end in (time, column, row) and arrive a block at a time."""
 
     def __init__(self, run: Run, years: int) -> None:
         self._run, self._years = run, years
@@ -27,7 +27,7 @@ class Recorder:
         return jax.tree.map(lambda old, new: put(old, new, place), kept, arrays)
 
     def read(self, kept: Any) -> Any:
-        """Arrays as (time, ..., row, column)."""
+        """Arrays as (time, ..., column, row)."""
         run, length = self._run, self._run.plan.blocking.years
         first = (self._blocks * length - self._years - -run.schedule.steps % length) * run.samples
 

@@ -15,7 +15,7 @@ from jaxcoexist.engine import dynamics as rules
 from jaxcoexist.engine import flow
 from jaxcoexist.engine.dynamics import Dynamics
 from jaxcoexist.engine.graph import ANY
-from jaxcoexist.engine.layout import Unrolled, Whole, join
+from jaxcoexist.engine.layout import Unrolled, Whole, during, join
 from jaxcoexist.engine.parameters import Parameters
 from jaxcoexist.engine.plan import START, START_OTHER, Inputs, Plan
 from jaxcoexist.engine.weather import Drivers, Weather
@@ -44,16 +44,6 @@ class Passage(NamedTuple):
     moments: Any
 
 
-def during(tree: Any, start: Any, length: int) -> Any:
-    """A stretch of the time axis of whatever has one."""
-    return jax.tree.map(
-        lambda x: (
-            x if x.shape[-3] == 1 else lax.dynamic_slice_in_dim(x, start, length, -3, allow_negative_indices=False)
-        ),
-        tree,
-    )
-
-
 class Run:
     def __init__(self, plan: Plan, inputs: Inputs) -> None:
         self.plan, self.inputs = plan, inputs
@@ -62,7 +52,7 @@ class Run:
         self.schedule = inputs.schedule
         self.parameters = Parameters(plan, inputs)
         self.weather = Weather(plan, inputs, self.parameters.leaf)
-        self.cells = np.broadcast_shapes((1, 1), *(value.shape for value in inputs.values))
+        self.columns, self.rows = np.broadcast_shapes((1, 1), *(value.shape for value in inputs.values))
         #: With a fixed number of years, the run can be differentiated in reverse mode.
         self.reversible = isinstance(self.schedule.blocks, int)
         #: Moments a year at which growth is measured.
@@ -70,14 +60,13 @@ class Run:
 
     def lift(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Run ``function(parameters, variables, ...)`` of one cell on every cell."""
+        return self.layout.lift(function, self.bounds)
 
-        def bounds(path: tuple[Any, ...]) -> tuple[float, float]:
-            if path[0].idx == 0:
-                return self.plan.structure.form(path[1].key).bounds
-            plain = path[0].idx == 1 and not self.plan.log_space and self.dynamics.is_density(path[1].key)
-            return (0, np.inf) if plain else ANY
-
-        return self.layout.lift(function, bounds)
+    def bounds(self, path: tuple[Any, ...]) -> tuple[float, float]:
+        if path[0].idx == 0:
+            return (0, 0) if path[1].key in self.plan.zeros else self.plan.structure.form(path[1].key).bounds
+        plain = path[0].idx == 1 and not self.plan.log_space and self.dynamics.is_density(path[1].key)
+        return (0, np.inf) if plain else ANY
 
     def first_drivers(self) -> Drivers:
         return self.weather.draw(jnp.zeros(1, int), self.weather.start())[0]
@@ -89,7 +78,7 @@ class Run:
         scales = [self.parameters.leaf(name)[..., None, :, :] for name in (START, START_OTHER)]
         given = {name: jnp.asarray(x, float)[..., None, None, None] for name, x in self.inputs.initial.items()}
         logs = Whole.lift(self.dynamics.start)(values, *scales, given)
-        shape = (1, self.cells[0], 1)
+        shape = (1, 1, self.rows)
         return self.layout.split(jax.tree.map(lambda x: jnp.broadcast_to(x, x.shape[:-3] + shape), logs))
 
     def fold(self, visit: Callable[[Any, Block], Any], carry: Any) -> Any:
@@ -141,7 +130,7 @@ class Run:
         carry = (first, logs["N"] if log_space else None, total)
         (last, peak, total), moments = lax.scan(year, carry, jnp.arange(len(block.years)), unroll=self.plan.fuse)
         moments = jax.tree.map(_years_onto_time_axis, moments)
-        failed = jnp.zeros((self.cells[0], 1), bool)
+        failed = jnp.zeros((1, self.rows), bool)
         if not log_space:
             for name in filter(self.dynamics.is_density, logs):
                 for lost in jax.tree.leaves(jax.tree.map(rules.left_range, logs[name], last[name])):

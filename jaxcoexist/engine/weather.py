@@ -25,7 +25,7 @@ Drivers = dict[str, jax.Array]
 
 class Weather:
     def __init__(self, plan: Plan, inputs: Inputs, leaf: Callable[[str], jax.Array]) -> None:
-        """``leaf`` gives a parameter's array with the axes (row, column) added."""
+        """``leaf`` gives a parameter's array with the axes (column, row) added."""
         self._structure, self._inputs, self._leaf = plan.structure, inputs, leaf
         self._random = [form for form in plan.structure.varying if form.varies_as(Distribution)]
 

@@ -45,11 +45,12 @@ class Grid:
 
     def summary(self) -> dict[str, str]:
         """A line for each varied parameter that changes if any of its values does."""
-        return {
-            name: f"{' x '.join(f'{self.sizes[d]} {d}' for d in dims)} values from {values.min():g} to {values.max():g} "
-            f"({hashlib.sha256(values.tobytes()).hexdigest()[:12]})"
-            for name, dims, values in self.settings.values()
-        }
+
+        def line(dims: tuple[str, ...], values: np.ndarray) -> str:
+            sizes = " x ".join(f"{dim} ({self.sizes[dim]})" for dim in dims)
+            return f"{values.min():g} to {values.max():g} along {sizes}, {hashlib.sha256(values.tobytes()).hexdigest()[:12]}"
+
+        return {name: line(dims, values) for name, dims, values in self.settings.values()}
 
 
 def parse(model: Model, over: Over) -> Grid:
@@ -62,11 +63,11 @@ def parse(model: Model, over: Over) -> Grid:
         elif isinstance(part, Mapping):
             for name, values in part.items():
                 if isinstance(values, pd.DataFrame):
-                    _add_table(grid, model, name, values)
+                    _add_table(grid, model, str(name), values)
                 elif isinstance(values, xr.Dataset):
                     _add_draws(grid, model, values)
                 else:
-                    _add_axis(grid, model, name, values)
+                    _add_axis(grid, model, str(name), values)
         else:
             raise TypeError(
                 'over must be a dict such as {"Y1": [10, 20]}, a DataFrame, an xarray Dataset or a list of '

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import inspect
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar
 
@@ -111,8 +112,10 @@ def run(
     labels = {name: (name, _labels(values)) for name, values in analysis.coords.items()}
     result = xr.Dataset(coords={**grid.coords, **labels}, attrs=metadata.describe(analysis, model, grid, settings))
 
-    def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Iterator[tuple[tuple[int, ...], Arrays]]:
-        job = Job(analysis, model, settings, tiling.shape)
+    def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Generator[tuple[Any, Arrays], None, None]:
+        # The invaders run side by side, so each needs only its share of the cores.
+        share = -(-settings.lanes // len(analysis.coords.get("invader", [None])))
+        job = Job(analysis, model, dataclasses.replace(settings, lanes=share), tiling.shape)
         with _bar(analysis.name, math.prod(grid.shape), options.get("progress")) as bar:
             for tile, arrays in _tiles(job, tiling, is_done, client, bar):
                 arrays = tiling.trim(tile, arrays)
@@ -123,10 +126,12 @@ def run(
     if location is not None:
         from jaxcoexist.grid import store
 
-        with store.opened(location, result, analysis, tiling) as target:
-            with contextlib.closing(compute(target.tiling, target.is_done)) as finished:  # type: ignore[type-var]
-                for tile, arrays in finished:
-                    target.write(tile, arrays)
+        with (
+            store.opened(location, result, analysis, tiling) as target,
+            contextlib.closing(compute(target.tiling, target.is_done)) as finished,
+        ):
+            for tile, arrays in finished:
+                target.write(tile, arrays)
         return load(location)
 
     data = {

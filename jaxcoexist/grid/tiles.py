@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxcoexist.contract.model import Model
+from jaxcoexist.engine import hardware
 from jaxcoexist.engine.community import Key
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.grid.axes import Grid
@@ -59,9 +60,15 @@ class Tile:
 
     def stack(self, work: Callable[[Item], Mapping[str, np.ndarray]], items: Sequence[Item]) -> Arrays:
         """Results for each item (usually an invader), on a new axis after the grid's."""
+
+        def one(item: Item) -> Mapping[str, np.ndarray]:
+            # These settings belong to a thread.
+            with self.settings.precision(), np.errstate(all="ignore"):
+                return work(item)
+
         results = []
-        for item in items:
-            results.append(work(item))
+        for result in hardware.in_parallel(one, items, "items", hardware.lanes(self.settings.device)):
+            results.append(result)
             self.tick(1 / len(items))
         return {name: np.stack([one[name] for one in results], axis=len(self.shape)) for name in results[0]}
 

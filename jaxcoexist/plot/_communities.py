@@ -76,10 +76,11 @@ def invasion_graph(result: Any, *, ax: Axes | None = None) -> Axes:
         raise ValueError(
             f"A graph of {len(graph)} communities is too large to read; export result.graph with networkx."
         )
-    ax, places = style.axes(ax), {}
+    ax = style.axes(ax)
+    places: dict[Any, tuple[float, float]] = {}
     for richness in {len(node) for node in graph}:
         level = sorted(
-            (node for node in graph if len(node) == richness), key=lambda node: sorted(map(numbers.get, node))
+            (node for node in graph if len(node) == richness), key=lambda node: sorted(numbers[label] for label in node)
         )
         places |= {node: ((k + 1) / (len(level) + 1), richness) for k, node in enumerate(level)}
     for source, target in graph.edges:
@@ -107,7 +108,7 @@ def invasion_graph(result: Any, *, ax: Axes | None = None) -> Axes:
             "facecolor": "#7FCEB9" if node in result.end_states else "white",
             "edgecolor": "grey",
         }
-        ax.text(*place, name, ha="center", va="center", fontsize="small", bbox=box)
+        ax.text(place[0], place[1], name, ha="center", va="center", fontsize="small", bbox=box)
     top = max(map(len, graph))
     ax.set(
         xlim=(0, 1),

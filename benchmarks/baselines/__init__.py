@@ -1,0 +1,1 @@
+"""The same rates, computed as a competent user would without jaxcoexist."""
