@@ -58,4 +58,6 @@ def flat_jax(cells: Cells, device: str = "cpu") -> np.ndarray:
 
     kernel = _flat_kernel(cells.burn_in, cells.steps)
     with jax.enable_x64(True), jax.default_device(jax.devices(device.partition(":")[0])[0]):
-        return np.stack([kernel(*own, cells.sp, cells.w, start, weather) for own, start, weather in _invader_first(cells)], -1)
+        return np.stack(
+            [kernel(*own, cells.sp, cells.w, start, weather) for own, start, weather in _invader_first(cells)], -1
+        )

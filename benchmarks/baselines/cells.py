@@ -25,4 +25,6 @@ class Cells(NamedTuple):
     def take(self, chosen: np.ndarray) -> Cells:
         """Some cells of the flattened grid."""
         flat = {name: getattr(self, name) for name in self._fields[:6]}
-        return self._replace(**{name: x.reshape(self.sp.size, *x.shape[self.sp.ndim :])[chosen] for name, x in flat.items()})
+        return self._replace(
+            **{name: x.reshape(self.sp.size, *x.shape[self.sp.ndim :])[chosen] for name, x in flat.items()}
+        )

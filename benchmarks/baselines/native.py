@@ -20,7 +20,12 @@ COMPILER = os.environ.get("CC", "cc")
 _FLAGS = {
     "scalar": ["-O2", "-march=native", "-fno-math-errno"],
     # Fast maths lets the compiler call the vector exp and log of libmvec.
-    "simd": ["-O3", "-march=native", "-ffast-math", *(["-mprefer-vector-width=512"] * (platform.machine() == "x86_64"))],
+    "simd": [
+        "-O3",
+        "-march=native",
+        "-ffast-math",
+        *(["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")),
+    ],
 }
 
 
@@ -28,7 +33,17 @@ _FLAGS = {
 def _library(name: str) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder) / f"{name}.so"
-        command = [COMPILER, *_FLAGS[name], "-fopenmp", "-shared", "-fPIC", str(_HERE / f"{name}.c"), "-o", str(built), "-lm"]
+        command = [
+            COMPILER,
+            *_FLAGS[name],
+            "-fopenmp",
+            "-shared",
+            "-fPIC",
+            str(_HERE / f"{name}.c"),
+            "-o",
+            str(built),
+            "-lm",
+        ]
         subprocess.run(command, check=True)
         return ctypes.CDLL(str(built))
 
@@ -36,7 +51,14 @@ def _library(name: str) -> Any:
 def _call(name: str, *arguments: Any) -> None:
     kept = [np.ascontiguousarray(x, float) if isinstance(x, np.ndarray) else x for x in arguments]
     _library(name).rates(
-        *(ctypes.c_void_p(x.ctypes.data) if isinstance(x, np.ndarray) else ctypes.c_double(x) if isinstance(x, float) else x for x in kept)
+        *(
+            ctypes.c_void_p(x.ctypes.data)
+            if isinstance(x, np.ndarray)
+            else ctypes.c_double(x)
+            if isinstance(x, float)
+            else x
+            for x in kept
+        )
     )
 
 
@@ -59,7 +81,19 @@ def simd_c(cells: Cells) -> np.ndarray:
         if len(out) % 64 or cells.burn_in % 100 or cells.steps % 100:
             raise ValueError("The SIMD baseline needs a side that is a multiple of 64, and years in hundreds.")
         start = float(cells.start[1 - invader])
-        _call("simd", *out.shape, *resident, cells.sp[resident_line].ravel(), *own, start, cells.weather, invader, cells.burn_in, cells.steps, out)
+        _call(
+            "simd",
+            *out.shape,
+            *resident,
+            cells.sp[resident_line].ravel(),
+            *own,
+            start,
+            cells.weather,
+            invader,
+            cells.burn_in,
+            cells.steps,
+            out,
+        )
         rates.append(out.T if shares and invader == 0 else out.reshape(cells.sp.shape))
     return np.stack(rates, -1).reshape(-1, 2)
 

@@ -144,4 +144,11 @@ def kernel(structure: Structure, found: dict[str, Combination], scaled: bool, ge
     weights = tuple(tuple(combination.get(s, 0) for s in scenarios) for combination in found.values())
     terms = 2 * len(scenarios) * structure.count
     compare = _Compare(weights, None if generation_times is None else tuple(generation_times))
-    return Kernel(_measure, compare, (scenarios, scaled and generation_times is None), weight=terms, whole=terms > 72)
+    return Kernel(
+        _measure,
+        compare,
+        (scenarios, scaled and generation_times is None),
+        weight=terms,
+        whole=terms > 72,
+        own_weather=True,
+    )

@@ -135,7 +135,9 @@ def derivatives(
     for group in (moving, ~moving):
         chosen: Any = sorted((k for k in np.flatnonzero(group) if community.matters(edits[k])), key=edits.__getitem__)
         if chosen:
-            kernel = Kernel(_tangents, _estimate, (tuple(edits[k] for k in chosen),), weight=4, differentiated=True)
+            nudges = tuple(edits[k] for k in chosen)
+            of_weather = any("." in nudge.leaf for nudge in nudges)
+            kernel = Kernel(_tangents, _estimate, (nudges,), weight=4, differentiated=True, own_weather=of_weather)
             found = evaluate(kernel, community, values, settings)
             value[..., chosen], error[..., chosen] = found["value"], found["error"]
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +81,10 @@ class Evaluation:
     @property
     def shared(self) -> dict[int, Factors]:
         """What ``finish`` needs of the nodes computed so far."""
-        used = {*self._outputs, *(argument for number in self._later for argument in self._graph.nodes[number].arguments)}
+        used = {
+            *self._outputs,
+            *(argument for number in self._later for argument in self._graph.nodes[number].arguments),
+        }
         return {number: self._known[number] for number in used & self._known.keys()}
 
     def finish(self, shared: dict[int, Factors]) -> list[jax.Array]:

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcoexist.engine import hardware
+from jaxcoexist.engine import almanac, hardware
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.run import Run
@@ -45,6 +45,8 @@ class Kernel:
     regular: bool = False
     # For kernels with too many terms to unroll.
     whole: bool = False
+    # For kernels that need the distributions themselves, and not only the years drawn from them.
+    own_weather: bool = False
 
     def __call__(self, plan: Plan, inputs: Inputs) -> Any:
         return self.function(Run(plan, inputs), *self.arguments)
@@ -146,6 +148,10 @@ def evaluate(
         start,
     )
 
+    if not kernel.own_weather:
+        with settings.precision(), jax.default_device(hardware.devices(settings.device)[0]):
+            plan, inputs = almanac.draw_ahead(plan, inputs)
+
     results = _run(kernel, plan, inputs, arrays, settings)
     redo = results.pop("redo", None)
     if redo is not None and not plan.log_space and redo.any():
@@ -202,7 +208,8 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
         with np.errstate(all="ignore"):
             results = kernel.finish(raw, plan, inputs.schedule)
         return {
-            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape[::-1]), (-1, -2), (0, 1)) for name, x in results.items()
+            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape[::-1]), (-1, -2), (0, 1))
+            for name, x in results.items()
         }
 
     while True:

@@ -84,6 +84,8 @@ class Parameters:
         return {leaf.partition(".")[2]: self.leaf(leaf, edits) for leaf in form.leaf_axes()}
 
     def _prepare(self, form: Form, edits: Edits) -> Any:
+        if form.name in self._plan.drawn:
+            return (self._inputs.drawn or {})[form.name][..., None, None]
         fields = self._fields(form, edits)
         return fields[""] if form.environment is None else form.environment._prepare(fields)
 
@@ -91,8 +93,9 @@ class Parameters:
         prepared = self._prepared[form.name, edits]
         if form.environment is None:
             return prepared[..., None, :, :]
-        values = form.environment._value(prepared, drivers[form.name])
-        return jnp.moveaxis(values, 0, -3)
+        if form.name in self._plan.drawn:
+            return jnp.moveaxis(prepared[drivers[form.name]], 0, -3)
+        return jnp.moveaxis(form.environment._value(prepared, drivers[form.name]), 0, -3)
 
     def whole(self, drivers: Drivers, *, residents_only: bool) -> dict[str, jax.Array]:
         """Every parameter as an ordinary array."""

@@ -43,6 +43,8 @@ class Plan:
     zeros: tuple[str, ...] = ()
     # Parameters that are compiled in as the same for every species.
     uniform: tuple[str, ...] = ()
+    # Random parameters whose years were drawn ahead.
+    drawn: tuple[str, ...] = ()
 
 
 class Inputs(NamedTuple):
@@ -55,3 +57,5 @@ class Inputs(NamedTuple):
     schedule: Schedule
     # Starting values that replace the model's own.
     initial: dict[str, Any]
+    # The years of the plan's parameters that were drawn ahead.
+    drawn: dict[str, Any] | None = None

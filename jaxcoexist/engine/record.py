@@ -43,4 +43,4 @@ class Recorder:
         """A block to take shapes from."""
         run = self._run
         years = run.schedule.years(0, run.plan.blocking.years)
-        return Block(jnp.asarray(0), years, run.schedule.active(years), run.weather.draw(years, run.weather.start())[0])
+        return Block(jnp.asarray(0), years, run.schedule.active(years), run.draw(years, run.weather.start())[0])

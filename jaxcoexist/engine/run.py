@@ -51,7 +51,8 @@ class Run:
         self.dynamics = Dynamics(plan)
         self.schedule = inputs.schedule
         self.parameters = Parameters(plan, inputs)
-        self.weather = Weather(plan, inputs, self.parameters.leaf)
+        forms = [form for form in plan.structure.varying if form.name not in plan.drawn]
+        self.weather = Weather(forms, plan.structure.continuous, inputs.order, inputs.seed, self.parameters.leaf)
         self.columns, self.rows = np.broadcast_shapes((1, 1), *(value.shape for value in inputs.values))
         #: With a fixed number of years, the run can be differentiated in reverse mode.
         self.reversible = isinstance(self.schedule.blocks, int)
@@ -69,7 +70,11 @@ class Run:
         return (0, np.inf) if plain else ANY
 
     def first_drivers(self) -> Drivers:
-        return self.weather.draw(jnp.zeros(1, int), self.weather.start())[0]
+        return self.draw(jnp.zeros(1, int), self.weather.start())[0]
+
+    def draw(self, years: jax.Array, memory: Drivers) -> tuple[Drivers, Drivers]:
+        drivers, memory = self.weather.draw(years, memory)
+        return drivers | dict.fromkeys(self.plan.drawn, jnp.maximum(years, 0)), memory
 
     @functools.cached_property
     def start(self) -> Variables:
@@ -86,7 +91,7 @@ class Run:
 
         def body(index: jax.Array, both: Any) -> Any:
             years = self.schedule.years(index, self.plan.blocking.years)
-            drivers, memory = self.weather.draw(years, both[1])
+            drivers, memory = self.draw(years, both[1])
             return visit(both[0], Block(index, years, self.schedule.active(years), drivers)), memory
 
         if self.reversible:

@@ -7,7 +7,7 @@ sees the same weather, and it is made block by block as it is needed.
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +16,6 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxcoexist.contract.structure import Form
-from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.env import Periodic, Series
 from jaxcoexist.env._distributions import Distribution
 
@@ -24,14 +23,17 @@ Drivers = dict[str, jax.Array]
 
 
 class Weather:
-    def __init__(self, plan: Plan, inputs: Inputs, leaf: Callable[[str], jax.Array]) -> None:
-        """``leaf`` gives a parameter's array with the axes (column, row) added."""
-        self._structure, self._inputs, self._leaf = plan.structure, inputs, leaf
-        self._random = [form for form in plan.structure.varying if form.varies_as(Distribution)]
+    def __init__(
+        self, forms: Sequence[Form], continuous: bool, order: Any, seed: Any, leaf: Callable[[str], jax.Array]
+    ) -> None:
+        """``order`` is the user's number for each species. ``leaf`` gives an array with (column, row) added."""
+        self._forms, self._continuous, self._order, self._seed, self._leaf = forms, continuous, order, seed, leaf
+        self._random = [form for form in forms if form.varies_as(Distribution)]
+        self._periodic = [form for form in forms if form.varies_as(Periodic)]
 
     def _bits(self, stream: str, years: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         # Always 32 bits from one named generator, so that precision and JAX's settings change no draw.
-        key = jax.random.wrap_key_data(self._inputs.seed, impl="threefry2x32")
+        key = jax.random.wrap_key_data(self._seed, impl="threefry2x32")
         key = jax.random.fold_in(key, zlib.crc32(stream.encode()) >> 1)
         counters = (years + 1).astype(jnp.uint32)
         return jax.vmap(lambda year: jax.random.bits(jax.random.fold_in(key, year), shape, jnp.uint32))(counters)
@@ -42,7 +44,7 @@ class Weather:
     def _normal(self, stream: str, form: Form, years: jax.Array) -> jax.Array:
         bits = self._bits(stream + form.name, years, form.shape)
         for axis in range(form.species_axes):
-            bits = jnp.take(bits, self._inputs.order, axis=axis + 1, mode="clip")
+            bits = jnp.take(bits, self._order, axis=axis + 1, mode="clip")
         # The lowest bit is the sign, so both tails keep full resolution in float32.
         lower_tail = ndtri(((bits >> 1).astype(float) + 0.5) / 2**32)
         return jnp.where(bits % 2 == 1, lower_tail, -lower_tail)[..., None, None]
@@ -90,13 +92,13 @@ class Weather:
     def at_times(self, drivers: Drivers, times: jax.Array) -> Drivers:
         """Yearly drivers at several times a year: ``times`` has one row a year."""
         repeated = {name: jnp.repeat(driver, times.shape[1], axis=0) for name, driver in drivers.items()}
-        return repeated | {form.name: _clock(form, times.ravel()) for form in self._structure.periodic}
+        return repeated | {form.name: _clock(form, times.ravel()) for form in self._periodic}
 
     def _records(self, stream: str, years: jax.Array, phase: jax.Array | None) -> Drivers:
         drivers = {}
-        for form in self._structure.varying:
+        for form in self._forms:
             if form.varies_as(Series):
-                weights = self._inputs.leaves[f"{form.name}.weights"]
+                weights = self._leaf(f"{form.name}.weights")[:, 0, 0]
                 if form.resampled or phase is not None:
                     # Keyed by length, so that series of one length draw the same year.
                     u = self._uniform(f"{stream}row of {len(weights)}", years)
@@ -107,11 +109,11 @@ class Weather:
             elif form.varies_as(Periodic):
                 drivers[form.name] = _clock(form, years.astype(float) if phase is None else phase)
                 if phase is not None:
-                    periods = (self._leaf(f"{other.name}.period") for other in self._structure.periodic)
+                    periods = (self._leaf(f"{other.name}.period") for other in self._periodic)
                     longest = jnp.stack(jnp.broadcast_arrays(*periods)).max(axis=0)
                     time = drivers[form.name] * jnp.expand_dims(longest, range(len(form.shape) + 1))
                     # A discrete model sees the cycle only at whole years, which may take many cycles.
-                    drivers[form.name] = time if self._structure.continuous else jnp.floor(time * 1000)
+                    drivers[form.name] = time if self._continuous else jnp.floor(time * 1000)
         return drivers
 
 

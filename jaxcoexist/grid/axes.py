@@ -48,7 +48,8 @@ class Grid:
 
         def line(dims: tuple[str, ...], values: np.ndarray) -> str:
             sizes = " x ".join(f"{dim} ({self.sizes[dim]})" for dim in dims)
-            return f"{values.min():g} to {values.max():g} along {sizes}, {hashlib.sha256(values.tobytes()).hexdigest()[:12]}"
+            digest = hashlib.sha256(values.tobytes()).hexdigest()[:12]
+            return f"{values.min():g} to {values.max():g} along {sizes}, {digest}"
 
         return {name: line(dims, values) for name, dims, values in self.settings.values()}
 
