@@ -115,12 +115,14 @@ def fate(history: History, schedule: Schedule) -> Fate:
     # An oscillation that is nearly in step with the batches looks like a drift, but it moves as far in a
     # few years as it seems to in all of them.
     pace = 0 if history.pace is None else xp.where(alive, abs(history.pace), 0).max(axis=0, initial=0)
+    # Regular crashes, seen only between blocks, can pass for a decline as deep as a float's range.
+    aliased = history.pace is not None and (abs(history.pace) * schedule.steps > 3 * abs(net)) & (net > -750)
     return Fate(
         died=died,
         drifting=drift > min(40, schedule.steps / 4) * pace,
         unbounded=(here & ((history.late_peak > start + _UNBOUNDED) | (marks == np.inf).any(axis=0))).any(axis=0),
         broken=functools.reduce(xp.logical_or, (xp.isnan(x[-1]).any(axis=0) for x in history.marks.values())),
-        doubtful=(died & (t > -1.5)).any(axis=0),
+        doubtful=(died & ((t > -1.5) | aliased)).any(axis=0),
     )
 
 

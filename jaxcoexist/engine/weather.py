@@ -46,7 +46,7 @@ class Weather:
         for axis in range(form.species_axes):
             bits = jnp.take(bits, self._order, axis=axis + 1, mode="clip")
         # The lowest bit is the sign, so both tails keep full resolution in float32.
-        lower_tail = ndtri(((bits >> 1).astype(float) + 0.5) / 2**32)
+        lower_tail = ndtri(((bits >> 1).astype(float) + 0.5) / 2.0**32)
         return jnp.where(bits % 2 == 1, lower_tail, -lower_tail)[..., None, None]
 
     def _correlate(self, form: Form, z: jax.Array) -> jax.Array:

@@ -31,6 +31,7 @@ class Distribution(Environment):
             if np.ndim(getattr(self, name)):
                 raise ValueError(f"{type(self).__name__}'s {name} must be a single number.")
 
+    @jax.jit
     def _at(self, z: Any) -> jax.Array:
         fields = jnp.broadcast_arrays(*(jnp.asarray(getattr(self, name)) for name in self._entrywise))
         driver = jnp.asarray(z).reshape(-1, *(1,) * fields[0].ndim)

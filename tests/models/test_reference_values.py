@@ -33,7 +33,7 @@ THREE = plants(G=BETA, Y=[25, 30, 30], a=0.2, sp=0.8, w=0.5)
 def test_reference_rates(model, rates, errors):
     found = jc.sweep(model, {}, burn_in=100_000, steps=400_000, invaders=range(1, len(rates) + 1))
     assert (found.status == 0).all()
-    assert_within(found.rate, rates, np.hypot(found.rate_se, errors), 3)
+    assert_within(found.rate, rates, np.hypot(found.rate_se.values, errors), 3)
     assert (found.rate_se < 5e-3).all()
 
 
@@ -56,6 +56,7 @@ def test_an_invader_identical_to_the_resident_is_neutral(model):
 fraction = st.floats(0.05, 0.95)
 
 
+@pytest.mark.filterwarnings("ignore:In some cells")
 @given(st.lists(st.tuples(fraction, st.floats(1, 60), fraction, st.floats(0, 2)), min_size=3, max_size=3), fraction, st.floats(0, 1))
 def test_random_parameters_agree_with_a_plain_loop(species, sp, w):
     G, Y, s, a = np.array(species).T

@@ -1,0 +1,59 @@
+"""Simulation, statistics and attractors."""
+
+import numpy as np
+import pytest
+from helpers import FIG_6A, KC2009, words
+
+import jaxcoexist as jc
+
+
+def test_a_simulation_continues_from_its_own_state():
+    whole = jc.simulate(FIG_6A, steps=131)
+    rest = jc.simulate(FIG_6A, steps=8, initial={"N": whole.density.values[123], "P": whole.P.values[123]})
+    later = jc.simulate(FIG_6A, burn_in=123, steps=8)
+    assert later.time.values.tolist() == list(range(123, 132))
+    for part in (rest, later):
+        np.testing.assert_allclose(part.density, whole.density[123:], rtol=1e-9)
+    with pytest.raises(ValueError, match="Did you mean 'P'"):
+        jc.simulate(FIG_6A, initial={"p": 1})
+
+
+def test_statistics_are_those_of_the_simulated_years():
+    model, length = KC2009.replace(Y=8, a=0.3), {"burn_in": 100, "absent": 1}
+    years = jc.simulate(model, steps=1999, **length)
+    table = np.stack([years.P, years.C + years.A[:, 1], np.log(years.G[:, 1]), years.density[:, 1]])
+    found = jc.statistics(model, of={"P": "P", "F": lambda v: v["C"] + v["A"][1], "E": "log(G2)", "N": "N"}, steps=2000, **length)
+    np.testing.assert_allclose(found["mean"], table.mean(axis=1), rtol=1e-8)
+    np.testing.assert_allclose(found.covariance, np.cov(table, ddof=0), rtol=1e-6)
+    # ln G is independent between years, with the variance π²/3.
+    assert found.mean_se.sel(quantity="E") == pytest.approx(np.pi / np.sqrt(3 * 2000), rel=0.4)
+    with pytest.raises(ValueError, match="no quantity 'Q'"):
+        jc.statistics(model, of="Q")
+
+
+def test_the_ricker_map_has_its_known_attractors():
+    r = np.array([1.5, 2.3, 2.6, 3.0, 3.13])
+    found = jc.attractor(jc.models.Ricker(G=1, Y=[1.0], s=0, alpha=1), {"Y": np.exp(r)})
+    assert words(found.kind) == ["equilibrium", "cycle", "cycle", "chaotic", "cycle"]
+    np.testing.assert_array_equal(found.period, [np.nan, 2, 4, np.nan, 3])
+    x, logs = np.ones(5), []
+    for _ in range(41_000):
+        logs.append(np.log(np.abs((1 - x) * np.exp(r - x))))
+        x = x * np.exp(r - x)
+    np.testing.assert_allclose(found.lyapunov, np.mean(logs[1000:], axis=0), atol=0.01)
+    assert found.lyapunov[0] == pytest.approx(np.log(0.5))
+
+
+def test_the_residents_of_fig_6a():
+    found = jc.attractor(FIG_6A, {"Y2": [1.7, 5, 8, 50, 89, 90, 91, 92, 93]}, absent=1, starts=8, burn_in=5000)
+    assert words(found.kind)[:4] == ["equilibrium", "equilibrium", "quasi_periodic", "chaotic"]
+    # The first has no predator, whose decline must not be taken for a neutral direction.
+    assert found.lyapunov[0] == pytest.approx(np.log(1 - 0.8 * np.log(0.85 / 0.8)))
+    np.testing.assert_allclose(found.lyapunov.sel(Y2=[5, 8, 50, 91]), [-0.005, 0, 0.015, -0.056], atol=0.004)
+    assert words(found.status) == ["ok"] * 5 + ["alternative_attractors"] * 3 + ["ok"]
+
+
+def test_a_sweep_finds_the_alternative_attractors():
+    found = jc.sweep(FIG_6A, {"Y2": [89, 90, 91, 92, 93]}, starts=8, invaders=1).squeeze()
+    assert words(found.status) == ["ok", *["alternative_attractors"] * 3, "ok"]
+    assert np.ptp(found.rate_by_start.sel(Y2=91).values) > 0.01

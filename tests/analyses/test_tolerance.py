@@ -1,0 +1,33 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import FIG_6A, KC2009
+
+import jaxcoexist as jc
+
+Y, FRACTION = np.linspace(5, 100, 100), np.linspace(0.05, 0.95, 100)
+
+
+@pytest.mark.parametrize(
+    ("model", "over", "tolerance"),
+    [
+        (FIG_6A, {"Y1": Y, "Y2": Y}, 1e-4),
+        (FIG_6A, {"s1": FRACTION, "s2": FRACTION}, 1e-3),
+        (FIG_6A, {"a": 2 * FRACTION[::10], "sp": FRACTION[::10]}, 1e-4),
+        (KC2009, {"Y1": Y, "Y2": Y}, 2e-2),
+    ],
+)
+def test_short_cuts_are_as_accurate_as_they_claim(model, over, tolerance):
+    quick, plain = (jc.sweep(model, over, tolerance=limit) for limit in (tolerance, None))
+    long = jc.sweep(model, over, steps=300_000, seed=1)
+    covered = abs(quick.rate - long.rate) <= 3 * np.hypot(quick.rate_se, long.rate_se)
+    assert (covered | (quick.status != 0)).mean() > 0.97
+    # Where the tolerance is missed, the full run would have missed it too.
+    assert ((quick.rate_se <= tolerance) | (plain.rate_se > tolerance / 4)).mean() > 0.99
+    assert (quick.rate != plain.rate).any()
+
+
+@pytest.mark.parametrize("shape", [lambda x: 2 + jnp.abs(x - 0.5), lambda x: 2 + jnp.exp(-(((x - 0.5) / 0.003) ** 2))])
+def test_a_kink_or_a_narrow_peak_is_not_smoothed_over(shape):
+    model, over = jc.from_growth(lambda N, x: shape(x) / (1 + N.sum()), x=[0.1, 0.2]), {"x1": np.linspace(0, 1, 401)}
+    np.testing.assert_allclose(jc.sweep(model, over, tolerance=1e-6).rate, jc.sweep(model, over).rate, atol=2e-6)
