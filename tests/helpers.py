@@ -46,6 +46,8 @@ def seed_predation_year(N, P, G, Y, s, a, sp, w=0, fdp="instantaneous", B=1):
 
 def python(*arguments, **settings):
     """Run Python in a new process and return what it printed."""
-    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, **{"cwd": ROOT, **settings})
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **{"cwd": ROOT, **settings}
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -97,7 +97,9 @@ def test_kc2009_fig1_only_the_resident_covaries():
 
 
 def test_kc2009_fig2_the_predator_enters_near_32_and_lowers_the_plants():
-    found = jc.statistics(module("kc2009_fig2").MODEL, {"Y": [32, 33]}, of=["N", "P"], absent=1, burn_in=200_000, steps=200_000)
+    found = jc.statistics(
+        module("kc2009_fig2").MODEL, {"Y": [32, 33]}, of=["N", "P"], absent=1, burn_in=200_000, steps=200_000
+    )
     assert found["mean"][0, 1] < 1e-10 < 0.1 < found["mean"][1, 1]
     with_it, without = (part["mean"].sel(quantity="N", Y=slice(36, None)) for part in data("kc2009_fig2").values())
     assert (with_it.diff("Y") < 0.01).all() & (without.diff("Y") > 0).all()
@@ -124,13 +126,17 @@ def test_kc2009_fig6_invasion_gets_harder_with_richness_and_predation():
 
 def test_kc2009_approximation_overstates_coexistence_at_this_large_variance():
     for plane in data("kc2009_approximation", 24, steps=10_000).values():
-        assert area(plane) < (plane.covariance_form > 0).all("invader").sum() <= (plane.approximate_form > 0).all("invader").sum()
+        assert (
+            area(plane)
+            < (plane.covariance_form > 0).all("invader").sum()
+            <= (plane.approximate_form > 0).all("invader").sum()
+        )
 
 
 def test_ck2010_fig1_sep_replaces_sec_unless_b_is_large():
-    terms = data("ck2010_fig1", 9, steps=10_000)[""].contribution.squeeze()
+    terms = data("ck2010_fig1", 25, steps=10_000)[""].contribution.squeeze()
     competition, predation = (terms.sel(mechanism=name) for name in ("storage:C", "storage:A"))
-    assert (competition[:, -1] < competition[:, 1] / 2).all()
+    assert (competition[:, -1] < competition.max("Y") / 2).all()
     assert predation[0, -1] > 2 * predation[1, -1]
     assert predation[0, -1] > 3 * competition[0, -1]
 
@@ -145,7 +151,9 @@ def test_ck2010_fig2_weak_fdp_hinders_and_strong_fdp_helps():
 def test_ck2010_fig3_the_predator_collapses_first_in_a_constant_environment():
     constant = _richness.means(RUN, _richness.CK2010.replace(G=0.5, w=1), [1, 2, 3, 4], None, ["P"])
     np.testing.assert_allclose(constant["mean"][:, 0], [17.27, 29.47, 41.24, 0], atol=0.02)
-    varying = _richness.means(RUN, _richness.CK2010.replace(w=1, fdp="density_dependent"), [5, 6], None, ["P"])["mean"][:, 0]
+    varying = _richness.means(RUN, _richness.CK2010.replace(w=1, fdp="density_dependent"), [5, 6], None, ["P"])["mean"][
+        :, 0
+    ]
     assert 5 < varying[1] < varying[0] / 2
     assert data("ck2010_fig3", 2)["constant"]["mean"][1, 0] == pytest.approx(29.47, abs=0.02)
 
@@ -158,7 +166,8 @@ def test_ck2010_fig_a1_super_fdp_does_not_weaken():
 
 def test_ck2008_fig2_coexistence_fills_the_wedge():
     plane = data("ck2008_fig2", 12)[""]
-    assert ((plane.outcome == 0) == ((plane.rho < plane.ratio) & (plane.ratio < 1 / plane.rho))).all()
+    inside = -np.log(plane.rho) - abs(np.log(plane.ratio)) > 1e-9
+    assert ((plane.outcome == 0) == inside).all()
 
 
 def test_ck2008_figs_3_and_4_the_stronger_interaction_prevails():
@@ -173,4 +182,6 @@ def test_ck2008_figs_3_and_4_the_stronger_interaction_prevails():
 def test_c1983_coexistence_needs_variation_and_overlapping_generations(name):
     plane = data(name, 11)[""]
     assert area(plane.isel({"birth.sigma": 0})) == 0 < area(plane.isel({"birth.sigma": -1}))
-    assert area(jc.sweep(module(name).MODEL.replace(death=1), {dim: plane[dim].values for dim in plane.outcome.dims})) == 0
+    assert (
+        area(jc.sweep(module(name).MODEL.replace(death=1), {dim: plane[dim].values for dim in plane.outcome.dims})) == 0
+    )

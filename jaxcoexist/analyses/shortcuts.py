@@ -67,16 +67,24 @@ def _interpolated(community: Community, values: Values, key: Key, settings: Sett
     # Yields and the like act through their logarithm.
     forward, back = (np.log, np.exp) if x.min() > 0 and x.max() > 1 else (np.asarray, np.asarray)
     low, high = forward(x.min()), forward(x.max())
-    nodes = chebyshev.chebpts2(_NODES)
+    nodes, place = chebyshev.chebpts2(_NODES), 2 * (forward(x) - low) / (high - low) - 1
     at_nodes = np.clip(back(low + (high - low) * (nodes + 1) / 2), x.min(), x.max())
-    coarse = _staged(community, {**values, key: at_nodes[None]}, settings, tolerance / 2)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))
+    terms = np.ascontiguousarray(chebyshev.chebvander(place, _NODES - 1).T)
 
-    place = 2 * (forward(x) - low) / (high - low) - 1
-    coefficients = np.einsum("rn,kn->rk", coarse["rate"], np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1)))
+    # A feature that falls between the nodes would leave no trace in them, so a brief run tries every value.
+    few = take_rows(values, np.linspace(0, max(map(len, values.values())) - 1, 8).astype(int))
+    brief = dataclasses.replace(settings, burn_in=100, steps=100)
+    probe = evaluate(TAPERED, community, {**few, key: np.concatenate([at_nodes, x])[None]}, brief)["rate"]
+    if not np.abs(probe[:, :_NODES] @ to_series.T @ terms - probe[:, _NODES:]).max() <= tolerance / 2:
+        return _staged(community, values, settings, tolerance)
+
+    coarse = _staged(community, {**values, key: at_nodes[None]}, settings, tolerance / 2)
+    coefficients = np.einsum("rn,kn->rk", coarse["rate"], to_series)
     truncation = np.abs(coefficients[:, -8:]).sum(axis=1, keepdims=True)
     right = np.clip(np.searchsorted(nodes, place), 1, _NODES - 1)
     results = {
-        "rate": np.einsum("rk,kc->rc", coefficients, np.ascontiguousarray(chebyshev.chebvander(place, _NODES - 1).T)),
+        "rate": np.einsum("rk,kc->rc", coefficients, terms),
         "rate_se": np.maximum(coarse["rate_se"][:, right - 1], coarse["rate_se"][:, right]) + truncation,
         "status": np.repeat(coarse["status"][:, :1], len(x), axis=1),
     }

@@ -102,7 +102,9 @@ def fate(history: History, schedule: Schedule) -> Fate:
     xp = _library(marks)
     net, t = trend(marks)
     here = start > -np.inf
-    steady_fall = (t < -4) & (net < -3) & (marks[-1] - marks[len(marks) // 2] < 0.4 * net) & (marks[-1] < start - 4.6)
+    steady_fall = (
+        (t < -4) & (net < -3) & (marks[-1] - marks[len(marks) // 2] < 0.4 * net) & (history.late_peak < start - 2)
+    )
     died = here & ((history.late_peak < start + DIED_OUT) | steady_fall | (marks[-1] == -np.inf))
 
     alive = here & ~died

@@ -164,8 +164,21 @@ def evaluate(
 
 
 @functools.cache
-def compiled(options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(Kernel.__call__, static_argnums=(0, 1), compiler_options=dict(options) or None)
+def compiled(options: tuple[tuple[str, Any], ...]) -> Callable[[Kernel, Plan, Inputs], Any]:
+    usable: list[Any] = [jax.jit(Kernel.__call__, static_argnums=(0, 1), compiler_options=dict(options) or None)]
+
+    def call(kernel: Kernel, plan: Plan, inputs: Inputs) -> Any:
+        try:
+            return usable[0](kernel, plan, inputs)
+        except jax.errors.JaxRuntimeError as error:
+            # The options only add speed, and XLA's come and go between releases.
+            known = tuple(option for option in options if option[0] not in str(error))
+            if known == options:
+                raise
+            usable[0] = compiled(known)
+            return usable[0](kernel, plan, inputs)
+
+    return call
 
 
 def _piece(size: int, most: int, lanes: int = 1) -> int:
@@ -203,7 +216,7 @@ def _run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: list[np.ndarray], s
         values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]].T for a in arrays)
         with settings.precision(), jax.default_device(devices[next(_TURNS) % len(devices)]):
             raw = jax.tree.map(
-                np.asarray, compiled(tuning.compiler_options)(kernel, plan, inputs._replace(values=values))
+                np.asarray, compiled(tuning.options_for(math.prod(shape)))(kernel, plan, inputs._replace(values=values))
             )
         with np.errstate(all="ignore"):
             results = kernel.finish(raw, plan, inputs.schedule)

@@ -24,6 +24,11 @@ class Tuning:
     tile: int
     compiler_options: tuple[tuple[str, Any], ...]
 
+    def options_for(self, cells: int) -> tuple[tuple[str, Any], ...]:
+        # XLA's older CPU emitters compile faster and vectorise worse, which suits a handful of cells.
+        few = bool(self.compiler_options) and cells <= 32
+        return self.compiler_options + (("xla_cpu_use_fusion_emitters", False),) * few
+
 
 # On a CPU the arrays of a year should stay in the first two caches. A GPU needs enough cells to fill it,
 # and several years in one launch.

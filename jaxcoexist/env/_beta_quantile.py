@@ -41,7 +41,7 @@ def _table(a: jax.Array, b: jax.Array) -> jax.Array:
     points = y[:-1, None] + half * (1 + _NODES[None].astype(y.dtype))
     mass = jnp.sum(jnp.exp(log_density(points)) * half * _WEIGHTS[None].astype(y.dtype), axis=1)
     density = jnp.exp(log_density(y))
-    tails = density / jnp.abs(slope(y))
+    tails = density[::_INTERVALS] / jnp.abs(slope(y[::_INTERVALS]))
     below = jnp.cumsum(jnp.concatenate([tails[:1], mass]))
     above = jnp.cumsum(jnp.concatenate([mass, tails[-1:]])[::-1])[::-1]
     total = below[0] + above[0]

@@ -51,6 +51,8 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
+    # Left to itself, Matplotlib would skip a species whose name starts with an underscore.
+    handles = handles or [line for line in ax.lines if not str(line.get_label()).startswith(("_child", "_nolegend"))]
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
 
 

@@ -109,8 +109,8 @@ def _guess_delimiter(text: str) -> str:
     halves = [re.fullmatch(r"\s*(-?\d+)(,\d+)?\s*", line) for line in lines]
     data = list(itertools.takewhile(bool, reversed(halves)))[::-1]
     if best == "," and 0 < len(data) < len(lines) and "," not in lines[-len(data) - 1]:
-        # One column with decimal commas, unless the first halves are R's row numbers.
-        return "," if [int(half[1]) for half in data if half] == list(range(1, len(data) + 1)) else ";"
+        # One column with decimal commas. R would have quoted a column of row numbers.
+        return ";"
     return best
 
 

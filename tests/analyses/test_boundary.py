@@ -51,7 +51,11 @@ def test_no_crossing_several_crossings_and_a_jump_are_reported():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [({"within": (3, 2)}, "a lower and a higher"), ({"within": (-1, 2)}, "Y1 must be at least 0"), ({"over": {"Y1": [1]}}, "to solve for")],
+    [
+        ({"within": (3, 2)}, "a lower and a higher"),
+        ({"within": (-1, 2)}, "Y1 must be at least 0"),
+        ({"over": {"Y1": [1]}}, "to solve for"),
+    ],
 )
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):

@@ -22,7 +22,9 @@ def test_statistics_are_those_of_the_simulated_years():
     model, length = KC2009.replace(Y=8, a=0.3), {"burn_in": 100, "absent": 1}
     years = jc.simulate(model, steps=1999, **length)
     table = np.stack([years.P, years.C + years.A[:, 1], np.log(years.G[:, 1]), years.density[:, 1]])
-    found = jc.statistics(model, of={"P": "P", "F": lambda v: v["C"] + v["A"][1], "E": "log(G2)", "N": "N"}, steps=2000, **length)
+    found = jc.statistics(
+        model, of={"P": "P", "F": lambda v: v["C"] + v["A"][1], "E": "log(G2)", "N": "N"}, steps=2000, **length
+    )
     np.testing.assert_allclose(found["mean"], table.mean(axis=1), rtol=1e-8)
     np.testing.assert_allclose(found.covariance, np.cov(table, ddof=0), rtol=1e-6)
     # ln G is independent between years, with the variance π²/3.

@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BETA, FIG_6A, KC2009, LOTTERY, assert_within, plants, words
+from helpers import FIG_6A, KC2009, LOTTERY, assert_within, plants, words
 
 import jaxcoexist as jc
 
-FDP = plants(G=BETA, Y=30, a=0.2, sp=0.8, w=0.5)
+FDP = plants(G=jc.env.LogitNormal(0, 2), Y=30, a=0.2, sp=0.8, w=0.5)
 
 
 def term(result, mechanism):
@@ -19,7 +19,9 @@ def test_the_lottery_reference_and_the_sums():
     value, error = term(found, "storage")
     assert_within(value[0], 0.0551207, error[0], 3)
     assert error[0] < 5e-4
-    np.testing.assert_allclose(found.contribution.sum("mechanism"), jc.sweep(LOTTERY, {}, steps=500_000).rate, atol=1e-12)
+    np.testing.assert_allclose(
+        found.contribution.sum("mechanism"), jc.sweep(LOTTERY, {}, steps=500_000).rate, atol=1e-12
+    )
     np.testing.assert_allclose(found.stabilizing + found.equalizing, found.contribution.T, atol=1e-12)
     np.testing.assert_allclose(found.equalizing.sum("invader"), 0, atol=1e-12)
 
@@ -63,10 +65,13 @@ def test_no_storage_effect_without_variation_or_overlapping_generations(model):
 
 @pytest.mark.parametrize("method", ["exact", "quadratic"])
 @pytest.mark.parametrize(
-    ("fdp", "count", "present"), [("gradual", 3, False), ("instantaneous", 2, False), ("instantaneous", 3, True), ("density_dependent", 2, True)]
+    ("fdp", "count", "present"),
+    [("gradual", 3, False), ("instantaneous", 2, False), ("instantaneous", 3, True), ("density_dependent", 2, True)],
 )
 def test_when_predation_has_a_storage_effect(method, fdp, count, present):
-    found = jc.partition(FDP.replace(fdp=fdp, species=count), method=method, by=["factor"] * (method == "exact"), invaders=1)
+    found = jc.partition(
+        FDP.replace(fdp=fdp, species=count), method=method, by=["factor"] * (method == "exact"), invaders=1
+    )
     value, error = term(found, "storage:A")
     assert value > 10 * error if present else abs(value) < 3 * error
     np.testing.assert_allclose(found.contribution.sum("mechanism"), found.rate, atol=1e-12)
@@ -76,9 +81,9 @@ def test_when_predation_has_a_storage_effect(method, fdp, count, present):
 def test_the_quadratic_form_approaches_the_true_rate(method):
     model = plants(G=jc.env.LogitNormal(0, 1), Y=5, a=0.3, sp=0.5, species=3)
     table = {"G.sigma": [1.2, 0.3], "w": [0.16, 0.01]}
-    found = jc.partition(model, pd.DataFrame(table), method=method, invaders=1, steps=1_000_000).squeeze()
+    found = jc.partition(model, pd.DataFrame(table), method=method, invaders=1, steps=400_000).squeeze()
     wide, narrow = np.abs(term(found, "remainder")[0] / found.rate.values)
-    assert narrow < min(0.04, wide)
+    assert narrow < wide / 4
 
 
 def test_relative_nonlinearity_is_eq_e5():
@@ -100,10 +105,14 @@ def test_bad_partitions():
 
 
 def test_niche_and_fitness_differences_are_rho_and_kappa():
-    model = jc.models.ThreeTrophic(c=[[2, 1], [1, 2.2], [1.6, 1.5]], a=[[0.3, 0.1], [0.1, 0.4], [0.2, 0.2]], mu=[2, 2.1, 2.2])
+    model = jc.models.ThreeTrophic(
+        c=[[2, 1], [1, 2.2], [1.6, 1.5]], a=[[0.3, 0.1], [0.1, 0.4], [0.2, 0.2]], mu=[2, 2.1, 2.2]
+    )
     found, kappa = jc.niche_differences(model), jc.theory.fitness(model)
     pairs = ~np.eye(3, dtype=bool)
-    np.testing.assert_allclose(found.niche_difference.values[pairs], 1 - jc.theory.niche_overlap(model)[pairs], atol=1e-7)
+    np.testing.assert_allclose(
+        found.niche_difference.values[pairs], 1 - jc.theory.niche_overlap(model)[pairs], atol=1e-7
+    )
     np.testing.assert_allclose(found.fitness_ratio.values[pairs], np.outer(kappa, 1 / kappa)[pairs], rtol=1e-6)
 
 

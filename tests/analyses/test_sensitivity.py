@@ -34,7 +34,12 @@ def test_the_reference_slopes_and_their_methods():
     found = jc.sensitivity(FIG_6A, ["Y2", "Y1"], {"Y2": [5, 8, 50, 91]}, invaders=1).squeeze()
     other, own = found.sel(parameter="Y2"), found.sel(parameter="Y1")
     assert words(other.method) == ["autodiff", "autodiff", "window", "autodiff"]
-    assert_within(other.derivative, [-0.185, -0.118, -0.0073, -0.00262], other.derivative_se + np.array([5e-4, 5e-4, 5e-5, 5e-6]), 2)
+    assert_within(
+        other.derivative,
+        [-0.185, -0.118, -0.0073, -0.00262],
+        other.derivative_se + np.array([5e-4, 5e-4, 5e-5, 5e-6]),
+        2,
+    )
     assert words(own.method) == ["autodiff"] * 4
     assert_within(own.derivative[2], difference(FIG_6A, "Y1", 30, 0.01, steps=400_000)[0][0], own.derivative_se[2])
 
@@ -42,9 +47,15 @@ def test_the_reference_slopes_and_their_methods():
 def test_slopes_along_fig_6a_are_right_or_flagged():
     Y2 = np.linspace(5, 100, 191)
     found = jc.sensitivity(FIG_6A, "Y2", {"Y2": Y2}, invaders=1).squeeze()
-    low, high = (jc.sweep(FIG_6A, {"Y2": Y2 * factor}, invaders=1, steps=500_000).rate.values[:, 0] for factor in (0.98, 1.02))
+    low, high = (
+        jc.sweep(FIG_6A, {"Y2": Y2 * factor}, invaders=1, steps=500_000).rate.values[:, 0] for factor in (0.98, 1.02)
+    )
     expected = (high - low) / (0.04 * Y2)
-    miss, allowed, flagged = np.abs(found.derivative.values / expected - 1), 3 * found.derivative_se.values / np.abs(expected), found.status.values != 0
+    miss, allowed, flagged = (
+        np.abs(found.derivative.values / expected - 1),
+        3 * found.derivative_se.values / np.abs(expected),
+        found.status.values != 0,
+    )
     assert ((miss <= 0.15) | ((miss <= allowed) & (allowed < 0.25)) | flagged).mean() >= 0.95
     assert flagged.mean() <= 0.10
     assert (np.abs(found.derivative.values[~flagged]) < 0.2).all()
@@ -53,14 +64,20 @@ def test_slopes_along_fig_6a_are_right_or_flagged():
 @pytest.mark.parametrize(
     ("model", "values"),
     [
-        (KC2009.replace(Y=[6, 7], G=BETA.replace(rho=0.3, autocorrelation=0.2)), {"G.a": 0.5, "G.b2": 0.5, "G.rho": 0.3, "G.autocorrelation": 0.2, "Y2": 7}),
+        (
+            KC2009.replace(Y=[6, 7], G=BETA.replace(rho=0.3, autocorrelation=0.2)),
+            {"G.a": 0.5, "G.b2": 0.5, "G.rho": 0.3, "G.autocorrelation": 0.2, "Y2": 7},
+        ),
         (LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}),
     ],
 )
 def test_environments_are_differentiable(model, values):
     found = jc.sensitivity(model, list(values), invaders=1, steps=2000).squeeze()
     assert (found.method == 0).all() & (found.derivative != 0).all()
-    table = {name: [value + (step if name == moved else 0) for moved in values for step in (-1e-4, 1e-4)] for name, value in values.items()}
+    table = {
+        name: [value + (step if name == moved else 0) for moved in values for step in (-1e-4, 1e-4)]
+        for name, value in values.items()
+    }
     ends = jc.sweep(model, pd.DataFrame(table), invaders=1, steps=2000).rate.values.reshape(-1, 2)
     np.testing.assert_allclose(found.derivative, np.diff(ends)[:, 0] / 2e-4, rtol=1e-3)
 
@@ -68,7 +85,10 @@ def test_environments_are_differentiable(model, values):
 def test_errors_under_noise_match_the_scatter_between_seeds():
     runs = [jc.sensitivity(KC2009, "Y2", invaders=1, seed=seed).squeeze() for seed in range(40)]
     slope, error = difference(KC2009, "Y2", 45, 0.9, steps=2_000_000, invaders=1)
-    assert np.mean([abs(run.derivative - slope) <= 2 * np.hypot(run.derivative_se, error) for run in runs]) >= 0.85
+    assert (
+        np.mean([abs(run.derivative.item() - slope) <= 2 * np.hypot(run.derivative_se.item(), error) for run in runs])
+        >= 0.85
+    )
 
 
 def test_a_stiff_continuous_model():
@@ -80,7 +100,11 @@ def test_a_stiff_continuous_model():
 
 @pytest.mark.parametrize(
     "model",
-    [STEADY.replace(predator=False, G=1), STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5), KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent")],
+    [
+        STEADY.replace(predator=False, G=1),
+        STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5),
+        KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent"),
+    ],
 )
 def test_plain_gradients_are_finite_and_agree_in_both_modes(model, x64):
     def total(model):
@@ -93,7 +117,7 @@ def test_plain_gradients_are_finite_and_agree_in_both_modes(model, x64):
 
 def test_the_invaders_own_gradient_survives_chaos(x64):
     gradient = jax.grad(lambda model: jc.invasion_rates(model, steps=100_000)[0])(FIG_6A)
-    assert gradient.Y[0] == pytest.approx(jc.sensitivity(FIG_6A, "Y1").derivative[0, 0], rel=1e-3)
+    assert gradient.Y[0] == pytest.approx(jc.sensitivity(FIG_6A, "Y1").derivative.values[0, 0], rel=1e-3)
     assert not abs(gradient.Y[1]) < 1e6
 
 
@@ -102,4 +126,6 @@ def test_the_pure_function_under_jit_and_vmap(x64):
         return jc.invasion_rates(LOTTERY.replace({"birth.mu1": mu}), seed=seed, steps=1000)
 
     mapped = jax.jit(jax.vmap(rates))(np.array([0.7, 0.9]), np.array([0, 5]))
-    np.testing.assert_allclose(mapped[1], jc.sweep(LOTTERY, {"birth.mu1": [0.9]}, seed=5, steps=1000).rate[0], atol=1e-10)
+    np.testing.assert_allclose(
+        mapped[1], jc.sweep(LOTTERY, {"birth.mu1": [0.9]}, seed=5, steps=1000).rate[0], atol=1e-10
+    )

@@ -55,7 +55,13 @@ def test_replace_reaches_matrices_environments_and_options():
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("Y3", "no species '3'"), ("Y[avina]", "Did you mean 'avena'"), ("G1", "G varies.*G.a"), ("alpha[1]", "write 'alpha"), ("alpa", "Did you mean 'alpha'")],
+    [
+        ("Y3", "no species '3'"),
+        ("Y[avina]", "Did you mean 'avena'"),
+        ("G1", "G varies.*G.a"),
+        ("alpha[1]", "write 'alpha"),
+        ("alpa", "Did you mean 'alpha'"),
+    ],
 )
 def test_bad_names(name, message):
     with pytest.raises(ValueError, match=message):

@@ -26,7 +26,10 @@ def model_with(factors=lambda self, N, state: {"C": jnp.sum(N)}, growth=lambda s
         ({"growth": lambda self, f: self.Y / f["D"]}, "KeyError: 'D'"),
         ({"factors": lambda self, N, state: jnp.sum(N)}, "must return a dict"),
         ({"factors": lambda self, N: {"C": N}}, r"declared as factors\(self, N, state\)"),
-        ({"factors": lambda self, N, state: {"C": jnp.mean(self.Y) * jnp.sum(N)}}, "depends on the Y of a species that is absent"),
+        (
+            {"factors": lambda self, N, state: {"C": jnp.mean(self.Y) * jnp.sum(N)}},
+            "depends on the Y of a species that is absent",
+        ),
         ({"initial": lambda self: {"P": 1.0}}, "advance must return the variables that initial"),
     ],
 )
@@ -51,7 +54,9 @@ MATRIX = np.array([[1, 0.2, 0.3], [0.4, 1, 0.1], [0.25, 0.15, 1]])
 FORMS = {
     "captured matrix": lambda N, Y: Y / (1 + MATRIX @ N),
     "indexing": lambda N, Y: jnp.array([Y[i] / (1 + sum(MATRIX[i, j] * N[j] for j in range(3))) for i in range(3)]),
-    "gather and scatter": lambda N, Y: (Y / (1 + MATRIX[:, ::-1] @ N[np.array([2, 1, 0])])).at[0].set(Y[0] / (1 + jnp.dot(MATRIX[0], N))),
+    "gather and scatter": lambda N, Y: (
+        (Y / (1 + MATRIX[:, ::-1] @ N[np.array([2, 1, 0])])).at[0].set(Y[0] / (1 + jnp.dot(MATRIX[0], N)))
+    ),
     "opaque": lambda N, Y: Y / (1 + jnp.linalg.solve(np.linalg.inv(MATRIX), N)),
     "custom derivative": lambda N, Y: jnp.exp(jnp.log(Y) - jnp.logaddexp(0, jnp.log(jax.nn.relu(MATRIX @ N)))),
 }
@@ -59,7 +64,9 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_any_way_of_writing_a_model_gives_the_closed_form(form):
-    found = jc.sweep(jc.from_growth(FORMS[form], Y=[5, 6, 7]), {"Y1": [5, 5.5], "Y3": [6, 7]}, steps=500).sel(Y1=5.5, Y3=6)
+    found = jc.sweep(jc.from_growth(FORMS[form], Y=[5, 6, 7]), {"Y1": [5, 5.5], "Y3": [6, 7]}, steps=500).sel(
+        Y1=5.5, Y3=6
+    )
     Y = np.array([5.5, 6, 6])
     for i in range(3):
         others = np.arange(3) != i
@@ -75,7 +82,9 @@ def test_negative_growth_is_flagged_even_when_its_product_is_positive():
 
 def test_a_captured_value_can_be_differentiated(x64):
     def rate(k):
-        return jc.invasion_rates(jc.from_growth(lambda N, Y: Y * jnp.array([k, 1]) / (1 + N.sum()), Y=[4, 2]), steps=100)[0]
+        return jc.invasion_rates(
+            jc.from_growth(lambda N, Y: Y * jnp.array([k, 1]) / (1 + N.sum()), Y=[4, 2]), steps=100
+        )[0]
 
     assert jax.grad(rate)(2.0) == pytest.approx(0.5)
 
@@ -101,7 +110,9 @@ class Chemostat(jc.ContinuousModel):
 @pytest.mark.parametrize("period", [1, 60])
 def test_a_forced_equation_agrees_with_scipy(period):
     def field(t, y):
-        uptake = np.exp(-(((18 + 6 * np.sin(2 * np.pi * t / period) - np.array([14, 21])) / 8) ** 2)) * y[0] / (1 + y[0])
+        uptake = (
+            np.exp(-(((18 + 6 * np.sin(2 * np.pi * t / period) - np.array([14, 21])) / 8) ** 2)) * y[0] / (1 + y[0])
+        )
         return [0.1 * (5 - y[0]) - y[1] * uptake[1], y[1] * (uptake[1] - 0.1), uptake[0] - 0.1]
 
     integral = solve_ivp(field, (0, 660), [1, 1, 0], "DOP853", t_eval=[600, 660], rtol=1e-11, atol=1e-12).y[2]

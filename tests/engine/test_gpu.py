@@ -1,6 +1,5 @@
 """All that can be checked of the GPU path without a GPU."""
 
-import dataclasses
 import re
 
 import jax
@@ -36,7 +35,9 @@ CALLS = {
 
 def assert_lowers(function, *arguments):
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
-    assert not [target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target or "lapack" in target]
+    assert not [
+        target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target or "lapack" in target
+    ]
     return text
 
 
@@ -51,7 +52,9 @@ def test_every_kernel_lowers_for_cuda(name, monkeypatch):
             if (kernel, plan) not in lowered:
                 assert_lowers(lambda *x: jax.tree.leaves(kernel(plan, tree.unflatten(x))), *leaves)
                 lowered.append((kernel, plan))
-            return jax.tree.map(lambda x: np.full(x.shape, x.dtype != bool, x.dtype), jax.eval_shape(lambda x: kernel(plan, x), inputs))
+            return jax.tree.map(
+                lambda x: np.full(x.shape, x.dtype != bool, x.dtype), jax.eval_shape(lambda x: kernel(plan, x), inputs)
+            )
 
         return call
 

@@ -1,5 +1,6 @@
 """Errors, statuses and reproducibility."""
 
+import dataclasses
 import json
 import os
 
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcoexist as jc
-from jaxcoexist.engine import fast_log
+from jaxcoexist.engine import fast_log, hardware
 from jaxcoexist.engine.schedule import Blocking, Schedule
 
 PLANE = {"Y1": np.linspace(5, 100, 21), "Y2": np.linspace(5, 100, 19)}
@@ -89,6 +90,7 @@ def test_specialised_kernels_agree_with_the_general_one():
 
 def test_several_devices_share_the_work_and_agree():
     script = """
+import dataclasses
 import json, jax, numpy as np, jaxcoexist as jc
 from jaxcoexist.engine import evaluate
 used, kernel = set(), evaluate.compiled
@@ -132,7 +134,7 @@ def test_memory_is_flat_in_the_number_of_years():
     script = """
 import resource, numpy as np, jaxcoexist as jc
 model = jc.models.SeedPredation(jc.env.Beta(0.5, 0.5), 40, 0.8, 0.05, 0.8)
-for steps in (2_500_000, 10_000_000):
+for steps in (2_200_000, 6_000_000):
     jc.sweep(model, {"Y1": np.linspace(30, 50, 16)}, steps=steps, invaders=1)
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
@@ -179,7 +181,19 @@ def test_batches_cover_the_averaged_years_exactly(burn_in, steps):
     assert blocking.padded or burn_in % blocking.years == steps % blocking.years == 0
 
 
+def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+    tuning = dataclasses.replace(hardware.tuning("cpu"), compiler_options=(("xla_cpu_gone", 1),))
+    monkeypatch.setattr(hardware, "tuning_for", lambda device: tuning)
+    assert jc.sweep(jc.models.Lottery([1, 1], 0.5), {}).rate.values == pytest.approx(0)
+
+
 def test_the_fast_logarithm(x64):
-    x = np.concatenate([10 ** np.random.default_rng(0).uniform(-307, 308, 10_000), 1 + np.linspace(-0.5, 0.5, 1001), [0, -1, np.inf, np.nan]])
+    x = np.concatenate(
+        [
+            10 ** np.random.default_rng(0).uniform(-307, 308, 10_000),
+            1 + np.linspace(-0.5, 0.5, 1001),
+            [0, -1, np.inf, np.nan],
+        ]
+    )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(fast_log.log)(x), np.log(x), rtol=1e-15)

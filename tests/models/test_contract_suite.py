@@ -57,7 +57,10 @@ CASES = {
     "perennial F2": (M.Perennial(Y / 2, s / 2, a, 0.2, first="predation"), predation_first),
     "lottery": (M.Lottery(BIRTH, DEATH), lottery),
     "vacant": (M.VacantLottery(BIRTH, DEATH), lambda X: np.minimum(lottery(X), 1 - DEATH + BIRTH)),
-    "presettlement": (M.PresettlementLottery(BIRTH, DEATH, ALPHA), lambda X: lottery(X, BIRTH * np.exp(-ALPHA @ (BIRTH * X)))),
+    "presettlement": (
+        M.PresettlementLottery(BIRTH, DEATH, ALPHA),
+        lambda X: lottery(X, BIRTH * np.exp(-ALPHA @ (BIRTH * X))),
+    ),
     "leslie": (M.Leslie(5 * BIRTH, DEATH, 0.5, ALPHA, ALPHA.T), leslie),
     "beverton-holt": (M.BevertonHolt(G, Y, s, ALPHA), lambda N: s * (1 - G) + G * Y / (1 + ALPHA @ (G * N))),
     "ricker": (M.Ricker(G, Y, s, ALPHA), lambda N: s * (1 - G) + G * Y * np.exp(-ALPHA @ (G * N))),
@@ -101,7 +104,9 @@ def test_trajectory_and_rate_follow_the_equations(name):
     np.testing.assert_allclose(run.density[-1], after(start, 20)[0], rtol=1e-7)
     found = jc.sweep(model, {}, **LENGTH)
     assert (found.status == 0).all()
-    np.testing.assert_allclose(found.rate, [after(start * (np.arange(2) != i), 1500)[1][i] for i in range(2)], atol=1e-7)
+    np.testing.assert_allclose(
+        found.rate, [after(start * (np.arange(2) != i), 1500)[1][i] for i in range(2)], atol=1e-7
+    )
 
 
 @every_model
@@ -109,6 +114,8 @@ def test_sweeps_derivatives_and_the_pure_function_agree(name, x64):
     model = CASES[name][0]
     parameter, value = first_parameter(model)
     ends = jc.sweep(model, {parameter: [value - 1e-5, value + 1e-5]}, **LENGTH).rate.values
-    slope, rates = jax.jacfwd(lambda x: (jc.invasion_rates(model.replace({parameter: x}), **LENGTH),) * 2, has_aux=True)(value)
+    slope, rates = jax.jacfwd(
+        lambda x: (jc.invasion_rates(model.replace({parameter: x}), **LENGTH),) * 2, has_aux=True
+    )(value)
     np.testing.assert_allclose(rates, ends.mean(axis=0), atol=1e-7)
     assert_within(slope, (ends[1] - ends[0]) / 2e-5, 1e-5)

@@ -57,7 +57,11 @@ fraction = st.floats(0.05, 0.95)
 
 
 @pytest.mark.filterwarnings("ignore:In some cells")
-@given(st.lists(st.tuples(fraction, st.floats(1, 60), fraction, st.floats(0, 2)), min_size=3, max_size=3), fraction, st.floats(0, 1))
+@given(
+    st.lists(st.tuples(fraction, st.floats(1, 60), fraction, st.floats(0, 2)), min_size=3, max_size=3),
+    fraction,
+    st.floats(0, 1),
+)
 def test_random_parameters_agree_with_a_plain_loop(species, sp, w):
     G, Y, s, a = np.array(species).T
     model = plants(G=G, Y=Y, s=s, a=a, sp=sp, w=w)
@@ -88,7 +92,10 @@ def test_edges():
 
     never_germinates = found(G=[0, 0.5])
     assert never_germinates.rate.values == pytest.approx([np.log(0.8), np.log(0.4 + 3)])
-    assert (words(never_germinates.status), words(never_germinates.outcome)) == (["ok", "resident_died_out"], "exclusion_by_2")
+    assert (words(never_germinates.status), words(never_germinates.outcome)) == (
+        ["ok", "resident_died_out"],
+        "exclusion_by_2",
+    )
     assert found(G=1).rate[0] == pytest.approx(np.log(4 / 6))
     assert found(s=0).rate[0] == pytest.approx(np.log(4 / 6))
     np.testing.assert_allclose(found(a=0).rate, found(predator=False).rate, atol=1e-12)
@@ -106,7 +113,10 @@ def test_the_dimensional_form_reduces():
 
 
 def test_many_identical_residents_act_as_one_without_frequency_dependence():
-    rates = [jc.sweep(plants(Y=4, species=count, fdp="super", w=0.5).replace(Y1=3), {}, invaders=1).rate for count in (2, 102)]
+    rates = [
+        jc.sweep(plants(Y=4, species=count, fdp="super", w=0.5).replace(Y1=3), {}, invaders=1).rate
+        for count in (2, 102)
+    ]
     np.testing.assert_allclose(*rates, atol=1e-8)
 
 
@@ -120,7 +130,9 @@ def test_a_resource_driven_extinct():
     assert abs(jc.theory.joint_sensitivity(model)[0] * (kappa[0] - rho * kappa[1]) - found.rate.item()) > 0.01
 
 
-@pytest.mark.parametrize("model", [jc.models.BevertonHolt(0.5, 5, 0.5, 1), jc.models.Ricker(0.5, 5, 0.5, 1), jc.models.LotkaVolterra(1, 1)])
+@pytest.mark.parametrize(
+    "model", [jc.models.BevertonHolt(0.5, 5, 0.5, 1), jc.models.Ricker(0.5, 5, 0.5, 1), jc.models.LotkaVolterra(1, 1)]
+)
 def test_unbounded_facilitation_is_flagged(model):
     found = jc.sweep(model, {"alpha[2,2]": [-0.1, 1], "alpha[1,2]": [-0.01]}, invaders=1).squeeze()
     assert words(found.status) == ["unbounded", "ok"]

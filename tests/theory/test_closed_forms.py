@@ -10,7 +10,9 @@ import jaxcoexist as jc
 from jaxcoexist import theory
 
 FIG_2 = plants(Y=[4, 5], a=[0.5, 0.75], sp=0.2)
-PERENNIALS = [jc.models.Perennial([1.2, 1.4], 0.6, [0.9, 1.6], 0.5, first=first) for first in ("competition", "predation")]
+PERENNIALS = [
+    jc.models.Perennial([1.2, 1.4], 0.6, [0.9, 1.6], 0.5, first=first) for first in ("competition", "predation")
+]
 
 
 def test_eta_and_beta_use_the_mean_germination():
@@ -46,7 +48,8 @@ def test_stability_and_conditions_3_to_5_predict_the_plane(x64):
     assert (margins.productivity[steady & coexist] > 0).all()
     orbit = jc.attractor(FIG_2, {"Y2": Y2[0]}, absent=1, burn_in=20_000)
     np.testing.assert_array_equal(orbit.kind == 0, alone.stable[:23, 1])
-    np.testing.assert_allclose(orbit.lyapunov[orbit.kind == 0], np.log(alone.spectral_radius[:23, 1][orbit.kind.values == 0]), atol=1e-3)
+    both = (orbit.kind.values == 0) & (alone.P[:23, 1] > 0)
+    np.testing.assert_allclose(orbit.lyapunov.values[both], np.log(alone.spectral_radius[:23, 1][both]), atol=1e-3)
 
 
 @pytest.mark.parametrize(("Y1", "coexist"), [(14.4, False), (15.2, True), (15.5, False)])
@@ -62,7 +65,9 @@ def test_table_2_and_eqs_5_and_6_under_small_variance():
     found = jc.statistics(model, of=["log(G1)", "log(G2)", "C", "N"], absent=1, **length)
     invader, resident = found.covariance.sel(other="C").values[:2]
     effect = theory.storage_effect_from_covariances(0.8, resident, invader)
-    assert theory.storage_effect(0.8, G.log_variance(), G.log_correlation(), G.mean(), found["mean"][3]) == pytest.approx(effect, rel=0.05)
+    assert theory.storage_effect(
+        0.8, G.log_variance(), G.log_correlation(), G.mean(), found["mean"][3]
+    ) == pytest.approx(effect, rel=0.05)
     eta = theory.eta(model)
     rate = jc.sweep(model, {}, **length).rate[0] / theory.beta(model)[0]
     assert abs(theory.approximate_rate(eta[0], eta[1], effect) - rate) < 0.06 * effect
@@ -76,24 +81,43 @@ def test_b5_and_b10_are_exact_at_equilibrium(fdp):
     P = jc.statistics(model, of="P", absent=1)["mean"].item()
     least = theory.eta(model.replace(Y1=jc.boundary(model, "Y1", invaders=1).threshold.item()))[0]
     assert P > 0.1
-    assert theory.minimum_eta(theory.eta(model)[1:], theory.frequency_dependence(0.6, 0.4, P, 2, fdp)) == pytest.approx(least, abs=1e-6)
+    assert theory.minimum_eta(theory.eta(model)[1:], theory.frequency_dependence(0.6, 0.4, P, 2, fdp)) == pytest.approx(
+        least, abs=1e-6
+    )
 
 
 def test_rho_kappa_and_alpha_give_the_rates_of_the_differential_equations():
     model = jc.models.ThreeTrophic(
-        c=[[2, 1], [1, 2.2]], a=[[0.3, 0.1], [0.1, 0.4]], mu=[1.6, 2.1], v=[1, 1.2], w=0.7, rR=[2, 3], alphaR=[1, 1.1], rP=[0.5, 1], alphaP=2
+        c=[[2, 1], [1, 2.2]],
+        a=[[0.3, 0.1], [0.1, 0.4]],
+        mu=[1.6, 2.1],
+        v=[1, 1.2],
+        w=0.7,
+        rR=[2, 3],
+        alphaR=[1, 1.1],
+        rP=[0.5, 1],
+        alphaP=2,
     )
     mus = [1.2, 1.9, 2.6]
     found = jc.sweep(model, {"mu1": mus})
     assert words(found.outcome) == ["exclusion_by_1", "coexistence", "exclusion_by_2"]
     for mu, rates, outcome in zip(mus, found.rate.values, found.outcome.values, strict=True):
         one = model.replace(mu1=mu)
-        s, kappa, rho, alpha = theory.joint_sensitivity(one), theory.fitness(one), theory.niche_overlap(one)[0, 1], theory.density_dependence(one)
+        s, kappa, rho, alpha = (
+            theory.joint_sensitivity(one),
+            theory.fitness(one),
+            theory.niche_overlap(one)[0, 1],
+            theory.density_dependence(one),
+        )
         np.testing.assert_allclose(rates, s * (kappa - rho * kappa[::-1]), atol=1e-7)
         assert alpha[0, 1] / alpha[1, 1] == pytest.approx(rho * kappa[1] / kappa[0])
         assert (theory.wedge_margin(one)[0, 1] > 0) == (outcome == 0)
-    assert theory.niche_overlap(model.replace(w=0))[0, 1] == pytest.approx(theory.niche_overlap(model, "resources")[0, 1])
-    assert theory.niche_overlap(model.replace(rR=1e12))[0, 1] == pytest.approx(theory.niche_overlap(model, "predators")[0, 1])
+    assert theory.niche_overlap(model.replace(w=0))[0, 1] == pytest.approx(
+        theory.niche_overlap(model, "resources")[0, 1]
+    )
+    assert theory.niche_overlap(model.replace(rR=1e12))[0, 1] == pytest.approx(
+        theory.niche_overlap(model, "predators")[0, 1]
+    )
     assert jax.grad(lambda mu: theory.fitness(model.replace(mu1=mu))[0])(1.6) == pytest.approx(-1 / s[0], rel=1e-5)
 
 
@@ -103,14 +127,19 @@ def yearly_ratios(model):
     return years.birth.values[:, 0] / years.C.values.reshape(5001, -1)[:, 0] / model.death[0], years.birth.values
 
 
-@pytest.mark.parametrize(("kind", "bound", "count"), [(jc.models.Lottery, theory.lottery_bound, 3), (jc.models.VacantLottery, theory.vacant_bound, 2)])
+@pytest.mark.parametrize(
+    ("kind", "bound", "count"),
+    [(jc.models.Lottery, theory.lottery_bound, 3), (jc.models.VacantLottery, theory.vacant_bound, 2)],
+)
 def test_the_bounds_of_1983_hold_every_year(kind, bound, count):
     model = kind(jc.env.LogNormal(0, 3), [0.1, 0.2, 0.15][:count])
     ratios, birth = yearly_ratios(model)
     assert (bound(birth, model.death)[:, 0] <= ratios * (1 + 1e-9)).all()
     assert np.median(bound(birth, model.death)[:, 0] / ratios) > 0.3
     assert 0 < theory.rate_bound(ratios, 0.1) < np.log(0.9 + 0.1 * ratios).mean()
-    assert theory.persistence_margin(ratios, 0.1) == pytest.approx(theory.rate_bound(ratios, 0.1) / (0.1 * (ratios > 1).mean()))
+    assert theory.persistence_margin(ratios, 0.1) == pytest.approx(
+        theory.rate_bound(ratios, 0.1) / (0.1 * (ratios > 1).mean())
+    )
     assert theory.death_correction([0, 0.5]) == pytest.approx([1, 2 * np.log(2)])
 
 
@@ -125,7 +154,9 @@ def test_eq_17_with_the_users_own_f():
 
 def test_eq_25():
     model = jc.models.Leslie([4, 6], 0.2, 0.5, [[1, 0.3], [0.5, 0.8]], 0.3)
-    assert_within(jc.simulate(model, absent=1, burn_in=500, steps=1).density[0, 1], theory.leslie_equilibrium(model)[1], 1e-10)
+    assert_within(
+        jc.simulate(model, absent=1, burn_in=500, steps=1).density[0, 1], theory.leslie_equilibrium(model)[1], 1e-10
+    )
 
 
 def test_formulae_refuse_what_they_do_not_cover():

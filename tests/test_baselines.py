@@ -1,0 +1,29 @@
+"""The benchmark's contenders compute the same thing. Nothing is timed here."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxcoexist as jc
+from benchmarks.baselines import arrays, jitted, native
+from benchmarks.workloads import workloads
+
+
+@pytest.mark.parametrize("name", ["G", "random", "unshared", "six"])
+def test_baselines_give_the_same_rates(name):
+    work = workloads(64)[name]
+    cells, found = work.cells(100, 100), jc.sweep(work.model, work.over, burn_in=100, steps=100)
+    chosen = np.arange(0, cells.sp.size, 41)
+    few = cells.take(chosen)
+    plain = arrays.vectorised_numpy(few)
+    others = [jitted.parallel_numba(few), arrays.flat_jax(few)]
+    if shutil.which(native.COMPILER):
+        others += [native.scalar_c(few), *([native.simd_c(cells)[chosen]] if name != "six" else [])]
+    if shutil.which("Rscript"):
+        others.append(native.r_loop(few)[0])
+    for rates in others:
+        # A few chaotic cells part even in 200 years.
+        assert (np.abs(rates - plain) < 1e-6).mean() > 0.9
+    # Wherever jaxcoexist makes no correction for end effects, it is the same plain mean.
+    assert np.quantile(np.abs(found.rate.values.reshape(cells.sp.size, -1)[chosen] - plain), 0.2) < 1e-9

@@ -1,0 +1,109 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import python
+
+import jaxcoexist as jc
+from jaxcoexist.cli import main
+
+ANNUALS = ["beverton-holt", "--set", "G=1", "--set", "s=0", "--set", "alpha=1,0.5;0.5,1", "--steps", "100"]
+OWN = """
+import jax.numpy as jnp, jaxcoexist as jc
+class Mine(jc.Model):
+    Y = jc.per_species(0)
+    def factors(self, N, state): return {"C": jnp.sum(N)}
+    def growth(self, factors): return self.Y / (1 + factors["C"])
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(capsys, *arguments):
+    assert main(arguments) == 0
+    return pd.read_csv(io.StringIO(capsys.readouterr().out))
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys\nfrom jaxcoexist.cli import main\ntry: main(['sweep', '--help'])\nfinally: print({'jax', 'numpy'} & set(sys.modules))"
+    assert python("-c", script).endswith("set()\n")
+
+
+def test_models_are_listed_with_ranges(capsys):
+    assert main(["models"]) == 0
+    assert "germination fraction [between 0 and 1, per species]" in capsys.readouterr().out
+
+
+def test_a_plane_as_netcdf_csv_and_pictures(tmp_path):
+    flags = ["--vary", "Y1=2:8:3:log", "--vary", "Y2=3,5", "-o", "plane.nc", "-o", "plane.csv", "--plot", "plane.png"]
+    assert main(["sweep", *ANNUALS, *flags]) == 0
+    rows = pd.read_csv("plane.csv").query("invader == 1")
+    np.testing.assert_allclose(rows.rate, np.log(rows.Y1 / (0.5 + 0.5 * rows.Y2)), atol=1e-12)
+    assert rows.outcome.tolist()[:3] == ["undecided", "exclusion_by_2", "coexistence"]
+    np.testing.assert_allclose(jc.load("plane.nc").Y1, [2, 4, 8])
+    assert main(["plot", "plane.nc", "--select", "Y2=4.9", "-o", "line.svg"]) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["line.svg", "plane.csv", "plane.nc", "plane.png"]
+
+
+def test_files_draws_and_text_that_stays_text(tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("species,g,s\n=cmd(),1,0\n$x^$,1,0\n")
+    (tmp_path / "m.csv").write_text(",$x^$,=cmd()\n=cmd(),0.5,1\n$x^$,1,0.5\n")
+    (tmp_path / "d.csv").write_text("lambda.1,lambda.2\n2,5\n5,5\n4,5\n6,5\n")
+    flags = [
+        "--parameters",
+        "p.csv",
+        "--matrix",
+        "alpha=m.csv",
+        "--draws",
+        "d.csv",
+        "--map",
+        "lambda=Y",
+        "--steps",
+        "100",
+    ]
+    assert main(["sweep", "beverton-holt", *flags, "-o", "out.csv", "--summary", "summary.csv", "--plot", "p.png"]) == 0
+    assert pd.read_csv("out.csv").invader[0] == "'=cmd()"
+    assert pd.read_csv("summary.csv").query("outcome == 'coexistence'").value.item() == 0.75
+
+
+def test_the_other_analyses_and_an_own_model(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text(OWN)
+    slopes = table(capsys, "sensitivity", "mine.py:Mine", "--set", "Y=4,2", "--wrt", "Y2", "--steps", "100")
+    assert (slopes.elasticity.round(8).tolist(), slopes.method[0]) == ([-1, 1], "autodiff")
+    parts = table(
+        capsys, "partition", "lottery", "--set", "birth=LogNormal([0.7,0.5],0.8,rho=0.5)", "--set", "death=0.25"
+    )
+    assert parts.query("mechanism == 'storage'").contribution.iloc[0] == pytest.approx(0.055, abs=0.006)
+    assert table(capsys, "invasion-graph", *ANNUALS, "--set", "Y=5").permanent[0] == "yes"
+    assert (
+        main(["sweep", "mine.py:Mine", "--set", "Y=2", "--vary", "Y1=4,6", "--workers", "1", "--store", "run.zarr"])
+        == 0
+    )
+    np.testing.assert_allclose(jc.load("run.zarr").rate[:, 0], np.log([2, 3]))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "Y has no value"),
+        (["--vary", "Y1=1,2"], "Y2 has no value"),
+        (["--set", "Y=__import__('os').getcwd()"], "Cannot read Y="),
+        (["--set", "Y=Gamma(1,2)"], "no environment Gamma"),
+        (["--set", "Y=-3"], "Y must be at least 0"),
+        (["--vary", "Y=0:5:3:log"], "above 0"),
+        (["--set", "Y=3", "-o", "taken.nc"], "--force"),
+        (["--set", "Y=3", "-o", "nowhere/out.nc"], "Cannot write"),
+        (["--set", "Y=3", "--parameters", "none.csv"], "does not exist"),
+        (["--vary", "Y1=1,2", "--vary", "Y2=1,2", "--vary", "s1=0,1", "--plot", "p.png"], "not 3"),
+    ],
+)
+def test_errors_are_one_line_and_come_before_the_work(flags, message, tmp_path, capsys, compilations):
+    (tmp_path / "taken.nc").write_text("precious")
+    assert main(["sweep", *ANNUALS, *flags]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert (compilations, (tmp_path / "taken.nc").read_text()) == ([], "precious")

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcoexist as jc
+
+MODEL = jc.models.BevertonHolt(G=1, Y=5, s=0, alpha=[[1, 0.5], [0.5, 1]], species=["$a^$", "_b"])
+Y = np.linspace(2, 9, 15)
+SHORT = {"steps": 100, "burn_in": 100}
+
+
+def legend(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_region_has_its_contour_where_the_rate_is_zero():
+    plane = jc.sweep(MODEL, {"Y1": Y, "Y2": Y}, **SHORT)
+    ax = jc.plot.region(plane, overlay={"again": plane.transpose("Y2", ...)})
+    for contour in (ax.collections[1], ax.collections[3]):
+        x, y = contour.get_paths()[0].vertices.T
+        np.testing.assert_allclose(x, 0.5 + 0.5 * y, atol=0.03)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Y1", "Y2")
+    assert {"coexistence", r"exclusion by \$a^\$", "again"} <= set(legend(ax))
+    with pytest.raises(ValueError, match="needs 1 varied parameter.*isel"):
+        jc.plot.rates(plane)
+
+
+def test_lines_show_the_values_and_mark_flagged_points():
+    line = jc.sweep(MODEL, {"Y2": [0.5, 2, 3]}, **SHORT)
+    ax = jc.plot.rates(line)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), line.rate[:, 0])
+    assert legend(ax) == [r"\$a^\$", "_b", "flagged"]
+    assert legend(jc.plot.trajectory(jc.simulate(MODEL, steps=50))) == [r"\$a^\$", "_b"]
+    cascade = jc.plot.bifurcation(jc.simulate(MODEL, {"Y": [3, 4]}, absent=1, burn_in=100, steps=50))
+    assert set(cascade.lines[0].get_ydata().round(6)) == {2, 3}
+
+
+def test_bars_are_ranked_and_maps_mark_flags():
+    found = jc.sensitivity(MODEL, ["alpha[2,2]", "s1", "Y1"], {"Y1": [4, 5], "Y2": [0.5, 5]}, invaders=1, **SHORT)
+    ax = jc.plot.elasticities(found.isel(Y1=0, Y2=1))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["Y1", "alpha[2,2]", "s1"]
+    assert legend(jc.plot.sensitivity_map(found, "Y1")) == ["flagged"]
+    assert "Y1" in legend(jc.plot.derivatives(found.isel(Y2=1)))
+
+
+def test_contributions_draws_and_communities():
+    parts = jc.partition(MODEL, {"Y1": [4, 5]}, **SHORT)
+    assert jc.plot.contributions(parts.isel(Y1=0)).patches[5].get_width() == pytest.approx(np.log(4 / 3))
+    assert "storage" in legend(jc.plot.contribution_lines(parts))
+    summary = jc.summarize(jc.sweep(MODEL, pd.DataFrame({"Y1": [2, 4, 5, 6]}), **SHORT))
+    assert [bar.get_width() for bar in jc.plot.probabilities(summary).patches] == [0.75, 0.25]
+    assert len(jc.plot.intervals(summary).get_yticks()) == 2
+    assert jc.plot.wedge(jc.niche_differences(MODEL, **SHORT)).lines[0].get_ydata() == pytest.approx(1)
+    assert jc.plot.invasion_graph(jc.invasion_graph(MODEL, **SHORT)).get_title() == "permanent"
