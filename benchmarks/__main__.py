@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.metadata
 import importlib.util
 import json
@@ -12,7 +13,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any
 
 import jax
@@ -61,6 +64,23 @@ def _machine(device: str) -> dict[str, Any]:
     }
 
 
+def _take_turns(names: list[str], job: dict[str, Any], repeats: int) -> dict[str, list[dict[str, Any]]]:
+    """Each contender's first call and its warm ones. Only one runs at a time, and a busy spell affects them all."""
+    turns: dict[str, list[dict[str, Any]]] = {name: [] for name in names}
+    with contextlib.ExitStack() as stack:
+        processes: dict[str, Any] = {}
+        for name in names * (1 + max(repeats, 1)):
+            if name in processes:
+                print(file=processes[name].stdin, flush=True)
+            else:
+                command = [sys.executable, "-m", "benchmarks.contender", json.dumps(job | {"contender": name})]
+                processes[name] = stack.enter_context(subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True))
+            turns[name].append(json.loads(processes[name].stdout.readline() or sys.exit(f"{name} failed.")))
+            # Lets OpenMP's threads stop spinning.
+            time.sleep(0.05)
+    return turns
+
+
 def _contenders(arguments: argparse.Namespace, options: dict[str, Any]) -> list[dict[str, Any]]:
     rows = []
     for name in filter(_missing, SAMPLES):
@@ -74,7 +94,7 @@ def _contenders(arguments: argparse.Namespace, options: dict[str, Any]) -> list[
             job = {
                 "workload": key,
                 "file": str(Path(folder) / "cells.npz"),
-                **{k: getattr(arguments, k) for k in ("side", "device", "repeats")},
+                **{k: getattr(arguments, k) for k in ("side", "device")},
             }
             np.savez(
                 job["file"],
@@ -82,12 +102,14 @@ def _contenders(arguments: argparse.Namespace, options: dict[str, Any]) -> list[
                 error=error,
                 **{k: x for k, x in cells._asdict().items() if x is not None},
             )
-            for name in SAMPLES:
-                if not _missing(name) and (name != "SIMD C" or len(cells.start) == 2):
-                    command = [sys.executable, "-m", "benchmarks.contender", json.dumps(job | {"contender": name})]
-                    row = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-                    rows.append({"workload": key, "title": work.title, "contender": name, **row})
-                    print(f"{work.title}, {name}: {row['warm_seconds']:.3g} s", flush=True)
+            names = [name for name in SAMPLES if not _missing(name) and (name != "SIMD C" or len(cells.start) == 2)]
+            for name, turns in _take_turns(names, job, arguments.repeats).items():
+                warm, last = min(turn["seconds"] for turn in turns[1:]), turns[-1]
+                scaled = warm * cells.sp.size / last["cells_run"]
+                times = {"first_seconds": scaled + max(turns[0]["call"] - warm, 0), "warm_seconds": scaled}
+                del last["call"], last["seconds"]
+                rows.append({"workload": key, "title": work.title, "contender": name, **times, **last})
+        print(f"Timed {work.title}.", flush=True)
     return rows
 
 

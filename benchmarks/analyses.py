@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import subprocess
 import sys
@@ -15,12 +16,22 @@ import numpy as np
 import pandas as pd
 
 import jaxcoexist as jc
-from benchmarks.contender import timed
 from benchmarks.workloads import FIG_6A, workloads
 
 MODEL = jc.models.SeedPredation(**FIG_6A)
 _PRELUDE = f"import numpy as np, jaxcoexist as jc; model = jc.models.SeedPredation(**{FIG_6A}); axis = np.linspace\n"
 _REPORT = "\nfrom benchmarks.contender import peak_megabytes; print(peak_megabytes())"
+
+
+def in_turns(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
+    """Each function's least warm seconds. They take turns, so that a busy spell affects them all."""
+
+    def seconds(function: Callable[[], Any]) -> float:
+        began = time.perf_counter()
+        function()
+        return time.perf_counter() - began
+
+    return np.min([[seconds(function) for function in functions] for _ in range(1 + repeats)][1:], axis=0).tolist()
 
 
 def in_new_process(code: str, report: str = _REPORT) -> tuple[float, float]:
@@ -33,10 +44,8 @@ def in_new_process(code: str, report: str = _REPORT) -> tuple[float, float]:
 
 
 def ratio(numerator: Callable[[], Any], denominator: Callable[[], Any], repeats: int) -> float:
-    """Of least warm times, taken in turns so that a busy spell affects both."""
-    turns = [[timed(function, 1)[2] for function in (numerator, denominator)] for _ in range(max(1, repeats // 2))]
-    top, bottom = np.min(turns, axis=0)
-    return float(top / bottom)
+    top, bottom = in_turns([numerator, denominator], repeats)
+    return top / bottom
 
 
 def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str, float]:
@@ -63,9 +72,9 @@ def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str
         "random G over constant G, (Y1, Y2)": ratio(
             sweep(random, {"Y1": Y, "Y2": Y}), sweep(MODEL, {"Y1": Y, "Y2": Y}), repeats
         ),
-        "seconds for 4,000 draws x 2 invaders x 1,200 years": timed(
-            lambda: jc.sweep(annuals, draws, **{**options, "burn_in": 200, "steps": 1000}), repeats
-        )[2],
+        "seconds for 4,000 draws x 2 invaders x 1,200 years": in_turns(
+            [lambda: jc.sweep(annuals, draws, **{**options, "burn_in": 200, "steps": 1000})], repeats
+        )[0],
     }
 
 
@@ -82,10 +91,12 @@ def time_against_accuracy(side: int, repeats: int, options: dict[str, Any]) -> l
     rows = []
     for name, work in (("Y", workloads(side)["Y"]), ("unshared", workloads(side // 4)["unshared"])):
         truth = jc.sweep(work.model, work.over, **{**options, "steps": 30 * options["steps"]}).rate
-        for tolerance in (1e-2, 1e-3, 1e-4, 1e-6, None):
-            found, _, seconds = timed(
-                lambda w=work, t=tolerance: jc.sweep(w.model, w.over, tolerance=t, **options), repeats
-            )  # type: ignore[misc]
+        tolerances = (1e-2, 1e-3, 1e-4, 1e-6, None)
+        calls: list[Any] = [
+            functools.partial(jc.sweep, work.model, work.over, tolerance=t, **options) for t in tolerances
+        ]
+        for tolerance, call, seconds in zip(tolerances, calls, in_turns(calls, repeats), strict=True):
+            found = call()
             median, high = abs(found.rate - truth).quantile([0.5, 0.95]).values
             rows.append(
                 {"workload": name, "tolerance": tolerance, "seconds": seconds, "median_error": median, "error_95": high}
@@ -105,7 +116,7 @@ def scale(device: str) -> dict[str, float]:
     }
     with tempfile.TemporaryDirectory() as folder:
         for count in (10, 100):
-            over = f"{{'a': axis(0.5, 1, {count}), 's2': axis(0, 1, 100), 'Y1': axis(5, 100, 100), 'Y2': axis(5, 100, 100)}}"
+            over = f"dict(a=axis(0.5, 1, {count}), s2=axis(0, 1, 100), Y1=axis(5, 100, 100), Y2=axis(5, 100, 100))"
             store = json.dumps(str(Path(folder) / f"{count}.zarr"))
             jobs[f"a store of {count} million cells, 10 + 10 years"] = (
                 f"jc.sweep(model, {over}, burn_in=10, steps=10, store={store}, **options)"

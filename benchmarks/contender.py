@@ -1,8 +1,12 @@
-"""Time one contender on one workload, in a process of its own so that first calls and memory are its alone."""
+"""One contender on one workload, in a process of its own so that its first call and its memory are its alone.
+
+It runs once, and again for each line on its input, so that the contenders can take turns.
+"""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import json
 import resource
 import sys
@@ -23,22 +27,12 @@ SAMPLES = {
     OURS: None,
     OURS_TO_TOLERANCE: None,
     "SIMD C": None,
-    "scalar C": 4096,
-    "Numba": 4096,
-    "flat vmap(scan)": 4096,
-    "NumPy": 4096,
-    "R": 96,
+    "scalar C": 2048,
+    "Numba": 2048,
+    "flat vmap(scan)": 2048,
+    "NumPy": 2048,
+    "R": 48,
 }
-
-
-def timed(function: Callable[[], Any], repeats: int) -> tuple[Any, float, float]:
-    """The result, the first call's seconds, and the least of the later calls'."""
-    seconds = []
-    for _ in range(1 + repeats):
-        began = time.perf_counter()
-        result = function()
-        seconds.append(time.perf_counter() - began)
-    return result, seconds[0], min(seconds[1:])
 
 
 def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
@@ -79,7 +73,8 @@ def _function(name: str, cells: Cells, job: dict[str, Any]) -> Callable[[], Any]
 def main(job: dict[str, Any]) -> None:
     name, saved = job["contender"], dict(np.load(job["file"]))
     reference, error = saved.pop("reference"), saved.pop("error")
-    cells = Cells(**{"weather": None, **saved})._replace(burn_in=int(saved["burn_in"]), steps=int(saved["steps"]))
+    saved |= {"weather": saved.get("weather"), "burn_in": int(saved["burn_in"]), "steps": int(saved["steps"])}
+    cells = Cells(**saved)
     total, sample = cells.sp.size, SAMPLES[name]
     chosen = (
         np.arange(total)
@@ -87,26 +82,24 @@ def main(job: dict[str, Any]) -> None:
         else np.random.default_rng(0).permutation(total)[: sample // len(cells.start)]
     )
     function = _function(name, cells if sample is None else cells.take(chosen), job)
-    rates, first, warm = timed(function, job["repeats"] if sample is None else max(1, job["repeats"] // 3))
-    memory = peak_megabytes()
-    if name == "R":
-        rates, warm, memory = *rates, peak_megabytes(resource.RUSAGE_CHILDREN)
-
     # A plain mean keeps an end effect of order 1/steps that jaxcoexist removes, and chaos parts any two runs.
     allowed = 5 * error[chosen] + 20 / cells.steps + (2 * TOLERANCE if name == OURS_TO_TOLERANCE else 0)
-    difference = np.abs(np.reshape(rates, (len(chosen), -1)) - reference[chosen])
-    scaled = warm * total / len(chosen)
-    row = {
-        "cells_run": len(chosen),
-        "first_seconds": scaled + max(first - warm, 0),
-        "warm_seconds": scaled,
-        "peak_megabytes": memory,
-    }
-    print(
-        json.dumps(
-            row | {"agreeing": float((difference <= allowed).mean()), "median_difference": float(np.median(difference))}
-        )
-    )
+    for _ in itertools.chain([""], sys.stdin):
+        began = time.perf_counter()
+        rates = function()
+        call = seconds = time.perf_counter() - began
+        if name == "R":
+            rates, seconds = rates
+        difference = np.abs(np.reshape(rates, (len(chosen), -1)) - reference[chosen])
+        turn = {
+            "cells_run": len(chosen),
+            "call": call,
+            "seconds": seconds,
+            "peak_megabytes": peak_megabytes(resource.RUSAGE_CHILDREN if name == "R" else resource.RUSAGE_SELF),
+            "agreeing": float((difference <= allowed).mean()),
+            "median_difference": float(np.median(difference)),
+        }
+        print(json.dumps(turn), flush=True)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,10 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join("| " + " | ".join(row) + " |" for row in [header, ["---"] * len(header), *rows]) + "\n"
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def markdown(results: dict[str, Any]) -> str:
     ours = {row["workload"]: row["warm_seconds"] for row in results["contenders"] if row["contender"] == OURS}
     contenders = [
@@ -21,9 +25,9 @@ def markdown(results: dict[str, Any]) -> str:
             row["title"] if row["contender"] == OURS else "",
             row["contender"],
             f"{row['cells_run']:,}",
-            f"{row['first_seconds']:.3g}",
-            f"{row['warm_seconds']:.3g}",
-            f"{row['warm_seconds'] / ours[row['workload']]:,.{2 if row['warm_seconds'] < 10 * ours[row['workload']] else 0}f}",
+            _figure(row["first_seconds"]),
+            _figure(row["warm_seconds"]),
+            _figure(row["warm_seconds"] / ours[row["workload"]]),
             f"{row['peak_megabytes']:.0f}",
             f"{row['agreeing']:.1%}",
         ]
@@ -52,10 +56,7 @@ def markdown(results: dict[str, Any]) -> str:
     tables = [
         _table(header, contenders),
         _table(["plane", "tolerance", "warm, s", "median error", "95th percentile"], accuracy),
-        _table(
-            ["measure", "value"],
-            [[name, f"{value:,.{2 if value < 100 else 0}f}"] for name, value in results["measures"].items()],
-        ),
+        _table(["measure", "value"], [[name, _figure(value)] for name, value in results["measures"].items()]),
     ]
     return "\n".join(tables)
 

@@ -29,7 +29,8 @@ def table(capsys, *arguments):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys\nfrom jaxcoexist.cli import main\ntry: main(['sweep', '--help'])\nfinally: print({'jax', 'numpy'} & set(sys.modules))"
+    script = "import sys\nfrom jaxcoexist.cli import main\n"
+    script += "try: main(['sweep', '--help'])\nfinally: print({'jax', 'numpy'} & set(sys.modules))"
     assert python("-c", script).endswith("set()\n")
 
 

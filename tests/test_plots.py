@@ -22,7 +22,7 @@ def test_a_region_has_its_contour_where_the_rate_is_zero():
         np.testing.assert_allclose(x, 0.5 + 0.5 * y, atol=0.03)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("Y1", "Y2")
     assert {"coexistence", r"exclusion by \$a^\$", "again"} <= set(legend(ax))
-    with pytest.raises(ValueError, match="needs 1 varied parameter.*isel"):
+    with pytest.raises(ValueError, match=r"needs 1 varied parameter.*isel"):
         jc.plot.rates(plane)
 
 

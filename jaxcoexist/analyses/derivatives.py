@@ -23,7 +23,7 @@ from jaxcoexist.engine.settings import Settings
 from jaxcoexist.status import Status
 
 METHODS = ["autodiff", "window", "not_computed"]
-_WINDOWS = 4
+_WINDOWS = 3
 #: Points across a window. The inner ones serve only to find jumps.
 POINTS = 9
 
@@ -67,7 +67,7 @@ def _estimate(raw: Any, plan: Plan, schedule: Schedule) -> Results:
         return {"value": batches.mean, "error": batches.error(plan), "redo": left_range}
     # The last window is furthest from the transient. In chaos all the windows are equally good.
     means = sums / weights[:, None, None, None]
-    gap = np.abs(means[1:-1] - means[-1]).max(axis=0, initial=0) if len(means) > 2 else np.full(means.shape[1:], np.inf)
+    gap = np.abs(means[:-1] - means[-1]).max(axis=0) if len(means) > 2 else np.full(means.shape[1:], np.inf)
     converging = np.abs(means[-2:][0] - means[-1]) <= 0.02 * np.abs(means[0] - means[-1])
     noisy = ~converging & (gap > 1e-6 * np.abs(means[-1])) & np.isfinite(gap)
     value = np.where(noisy, means.mean(axis=0), means[-1])
@@ -130,6 +130,9 @@ def derivatives(
 
     edits = [community.edit(entry.key, additive=True) for entry in entries]
     moving = np.array([edit.moves_residents for edit in edits])
+    # Tangents settle later than densities, so tapered means leave out the first quarter of the years.
+    skipped = 0 if community.structure.random else settings.steps // 4
+    late = dataclasses.replace(settings, burn_in=settings.burn_in + skipped, steps=settings.steps - skipped)
     # Apart, because an invader's own parameters need no tangent of the trajectory. Sorted, so that every
     # invader asks for the same kernel.
     for group in (moving, ~moving):
@@ -138,7 +141,7 @@ def derivatives(
             nudges = tuple(edits[k] for k in chosen)
             of_weather = any("." in nudge.leaf for nudge in nudges)
             kernel = Kernel(_tangents, _estimate, (nudges,), weight=4, differentiated=True, own_weather=of_weather)
-            found = evaluate(kernel, community, values, settings)
+            found = evaluate(kernel, community, values, late)
             value[..., chosen], error[..., chosen] = found["value"], found["error"]
 
     size = np.stack(

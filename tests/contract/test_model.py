@@ -36,7 +36,7 @@ def test_bad_parameters_are_named(changes, message):
 
 
 def test_a_misspelt_parameter_gets_a_suggestion():
-    with pytest.raises(TypeError, match="no parameter 'y'. Did you mean 'Y'"):
+    with pytest.raises(TypeError, match=r"no parameter 'y'\. Did you mean 'Y'"):
         plants(y=3)
 
 

@@ -23,7 +23,7 @@ SMALL = {"steps": 1000, "tile": 25}
 SCRIPT = """
 import sys, numpy as np, jaxcoexist as jc
 model = jc.models.SeedPredation(0.5, [30, 50], [0.8, 0.4], 1, 0.5)
-jc.sweep(model, {"Y1": np.linspace(20, 60, 40), "Y2": np.linspace(20, 60, 40)}, steps=20_000, tile=25, store=sys.argv[1])
+jc.sweep(model, dict.fromkeys(["Y1", "Y2"], np.linspace(20, 60, 40)), steps=20_000, tile=25, store=sys.argv[1])
 """
 
 

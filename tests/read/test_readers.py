@@ -120,7 +120,8 @@ def test_a_matrix_is_matched_by_name(file, content, names):
     assert (list(found.index), list(found.columns), found.values.tolist()) == (names, names, [[1, -2], [3, 4]])
 
 
-PAIRS = "focal,competitor,treatment,alpha,lambda\nb,a,1,3,20\na,a,1,1,10\na,B,1,2,10\nb,b,1,4,20\na,a,2,5,30\na,b,2,6,30\nb,a,2,7,40\nb,b,2,8,40\n"
+PAIRS = "focal,competitor,treatment,alpha,lambda\nb,a,1,3,20\na,a,1,1,10\na,B,1,2,10\nb,b,1,4,20\n"
+PAIRS += "a,a,2,5,30\na,b,2,6,30\nb,a,2,7,40\nb,b,2,8,40\n"
 
 
 def test_a_long_table(file):
@@ -139,7 +140,8 @@ def test_a_long_table(file):
 
 def test_draws_as_samplers_write_them(file):
     model = ANNUALS(1, 5, 0, 1, species=["avena", "erodium"])
-    content = '# Stan\nlp__,.chain,lambda[erodium],lambda.1,"alpha[1,2]",alpha.2.1.,sigma\n# Adaptation\n-7,1,2,3,4,5,6\n-8,1,7,8,9,10,11\n'
+    content = '# Stan\nlp__,.chain,lambda[erodium],lambda.1,"alpha[1,2]",alpha.2.1.,sigma\n'
+    content += "# Adaptation\n-7,1,2,3,4,5,6\n-8,1,7,8,9,10,11\n"
     with pytest.warns(UserWarning, match="not parameters of the model: sigma"):
         found = jc.read.draws(file(content), model, columns={"lambda": "Y"})
     assert found.loc[1].to_dict() == {
