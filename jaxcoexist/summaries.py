@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,7 +40,10 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
     for name, variable in result.data_vars.items():
         if variable.dtype.kind == "f" and not str(name).endswith("_se"):
             known = variable.load()
-            quantiles = known.quantile([(1 - level) / 2, 0.5, (1 + level) / 2], names).rename(quantile="statistic")
+            with warnings.catch_warnings():
+                # A species paired with itself has no number in any draw.
+                warnings.filterwarnings("ignore", "All-NaN slice")
+                quantiles = known.quantile([(1 - level) / 2, 0.5, (1 + level) / 2], names).rename(quantile="statistic")
             parts = [
                 quantiles.assign_coords(statistic=["lower", "median", "upper"]),
                 known.mean(names).expand_dims(statistic=["mean"]),

@@ -12,20 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import xarray as xr
-from tqdm.auto import tqdm
 
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.derivatives import Entry, derivatives, entries_of
 from jaxcoexist.analyses.rates import INVASION
+from jaxcoexist.analyses.search_space import Space
 from jaxcoexist.analyses.sensitivity import WINDOW
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.names import entry_names, resolve
-from jaxcoexist.contract.structure import split
-from jaxcoexist.declared import Option, as_numbers, positive_number
+from jaxcoexist.declared import Option, positive_number
 from jaxcoexist.engine import hardware
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.evaluate import Results, evaluate
 from jaxcoexist.engine.settings import Settings, whole_number
+from jaxcoexist.grid.progress import bar
 from jaxcoexist.status import Status, flag_attributes
 
 Objective = Callable[[jax.Array, dict[str, jax.Array]], jax.Array]
@@ -47,66 +46,15 @@ class Design:
     history: xr.Dataset = dataclasses.field(repr=False)
 
 
-class _Space:
-    """The search box. Positive parameters move on a log scale, so that a step is a relative change."""
-
-    def __init__(self, model: Model, entries: list[Entry], bounds: Mapping[str, Any]) -> None:
-        leaves = split(model)[1]
-        self.names = [
-            entry_names(dataclasses.replace(e.target, entries=(e.position,)), model.species)[0] for e in entries
-        ]
-        start = np.array([np.ravel(leaves[e.target.leaf])[e.position] for e in entries])
-        low = np.array(
-            [
-                max(e.target.parameter.low, 1e-12) if e.target.parameter.positive else e.target.parameter.low
-                for e in entries
-            ],
-            float,
-        )
-        high = np.array([e.target.parameter.high for e in entries], float)
-        for name, ends in bounds.items():
-            target, ends = resolve(model, name), as_numbers(f"bounds[{name!r}]", ends)
-            chosen = np.array([e.target.leaf == target.leaf and e.position in target.entries for e in entries])
-            if not chosen.any():
-                raise ValueError(f"bounds names {name}, which is not among the parameters to move.")
-            if ends.shape != (2,) or not (np.maximum(low, ends[0]) < np.minimum(high, ends[1]))[chosen].all():
-                raise ValueError(
-                    f"bounds[{name!r}] must be a lower and a higher value, and {name} must be "
-                    f"{target.parameter.range_text}."
-                )
-            low[chosen], high[chosen] = np.maximum(low, ends[0])[chosen], np.minimum(high, ends[1])[chosen]
-        self._logged, self._scale = (low >= 0) & (start > 0), np.where(start == 0, 1, np.abs(start))
-        self._limits = low, high
-        self.origin = self._coordinates(start)
-        self.low, self.high = (
-            self._coordinates(np.where(self._logged, np.maximum(low, 1e-6 * start), low)),
-            self._coordinates(high),
-        )
-
-    def _coordinates(self, x: np.ndarray) -> np.ndarray:
-        return np.where(self._logged, np.log(np.where(self._logged, x, 1)), x / self._scale)
-
-    def values(self, u: Any) -> Any:
-        return jnp.where(self._logged, jnp.exp(jnp.where(self._logged, u, 0)), u * self._scale)
-
-    def inside(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(np.stack([self.values(u) for u in np.clip(points, self.low, self.high)]), *self._limits)
-
-    def starts(self, count: int, seed: int) -> np.ndarray:
-        centre = np.clip(self.origin, self.low, self.high)
-        low, high = np.maximum(self.low, centre - 1), np.minimum(self.high, centre + 1)
-        return np.vstack([centre, np.random.default_rng(seed).uniform(low, high, (count - 1, len(centre)))])
-
-
 class _Problem:
-    def __init__(self, model: Model, space: _Space, entries: list[Entry], objective: Any, margin: float) -> None:
-        self._space, self._entries, self._objective, self._margin = space, entries, objective, margin
+    def __init__(self, model: Model, space: Space, entries: list[Entry], objective: Any, margin: float) -> None:
+        self.space, self._entries, self.objective, self._margin = space, entries, objective, margin
         self._communities = [Community(model, invader) for invader in range(len(model.species))]
         self.loss_and_gradient = jax.jit(jax.value_and_grad(self._loss))
 
     def measure(self, points: np.ndarray, settings: Settings, slopes: bool) -> Results:
         """Results as (point, invader, ...)."""
-        values = {entry.key: x for entry, x in zip(self._entries, self._space.inside(points).T, strict=True)}
+        values = {entry.key: x for entry, x in zip(self._entries, self.space.inside(points).T, strict=True)}
 
         def one(community: Community) -> Results:
             with np.errstate(all="ignore"):
@@ -120,29 +68,38 @@ class _Problem:
 
     def score(self, u: Any, rate: Any) -> Any:
         """The objective, to be maximised."""
-        if self._objective == "smallest_change":
-            return -jnp.sqrt(jnp.sum((u - self._space.origin) ** 2) + 1e-18)
-        if self._objective == "min_rate":
+        if self.objective == "smallest_change":
+            return -jnp.sqrt(jnp.sum((u - self.space.origin) ** 2) + 1e-18)
+        if self.objective == "min_rate":
             return jnp.min(rate)
-        return self._objective(rate, dict(zip(self._space.names, self._space.values(u), strict=True)))
+        return self.objective(rate, dict(zip(self.space.names, self.space.values(u), strict=True)))
 
     def _loss(self, u: jax.Array, rate: jax.Array, error: jax.Array, slopes: jax.Array) -> jax.Array:
-        x = self._space.values(u)
+        x = self.space.values(u)
         rate = rate + slopes @ (x - jax.lax.stop_gradient(x))
-        if self._objective != "smallest_change":
+        if self.objective != "smallest_change":
             return -self.score(u, rate)
         # A shortfall is priced by the distance needed to make it up, at more than that distance costs.
-        steepness = jax.lax.stop_gradient(jnp.linalg.norm(slopes @ jax.jacfwd(self._space.values)(u), axis=1)) + 1e-9
+        steepness = jax.lax.stop_gradient(jnp.linalg.norm(slopes @ jax.jacfwd(self.space.values)(u), axis=1)) + 1e-9
         return -self.score(u, rate) + 3 * jnp.sum(jnp.maximum(self._margin + 2 * error - rate, 0) / steepness)
 
     def rank(self, points: np.ndarray, found: Results) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's objective, and a merit that puts trustworthy, feasible points first."""
+        """Each point's objective, and a merit that puts feasible points first."""
         scores = np.array([float(self.score(u, rate)) for u, rate in zip(points, found["rate"], strict=True)])
         merit = np.arctan(scores)
-        if self._objective == "smallest_change":
+        if self.objective == "smallest_change":
             shortfall = (self._margin + 2 * found["rate_se"] - found["rate"]).max(axis=1)
             merit = np.where(shortfall > 0, -4 - np.arctan(shortfall), merit)
-        return scores, np.nan_to_num(merit - 10 * (found["status"] != Status.OK).any(axis=1), nan=-100)
+        return scores, np.nan_to_num(merit, nan=-10)
+
+    def is_trusted(self, point: np.ndarray, status: np.ndarray, settings: Settings) -> bool:
+        """Where some of several residents do not persist together, only the invasion graph can tell."""
+        if not status.any():
+            return True
+        if not (2 < len(status) <= MOST_SPECIES and np.isin(status, (Status.OK, Status.RESIDENT_DIED_OUT)).all()):
+            return False
+        model = self._model.replace(dict(zip(self.space.names, self.space.inside(point[None])[0], strict=True)))
+        return bool(build(survey(model, {}, settings), model.species).permanent)
 
     def value_function(self, settings: Settings) -> Callable[[jax.Array], jax.Array]:
         """The loss as a function that a line search can call and differentiate, on concrete values."""
@@ -150,7 +107,7 @@ class _Problem:
         def both(u: jax.Array) -> tuple[jax.Array, jax.Array]:
             found = self.measure(np.asarray(u)[None], settings, True)
             with jax.disable_jit(False):
-                return self.at(np.clip(u, self._space.low, self._space.high), found, 0)
+                return self.at(np.clip(u, self.space.low, self.space.high), found, 0)
 
         function = jax.custom_jvp(lambda u: both(u)[0])
 
@@ -170,12 +127,17 @@ class _Problem:
 
 
 def _descend(
-    problem: _Problem, space: _Space, points: np.ndarray, optimizer: Any, settings: Settings, iterations: Any
+    problem: _Problem, points: np.ndarray, optimizer: Any, settings: Settings, iterations: int, shown: Any
 ) -> Results:
-    optimizer = optax.with_extra_args_support(optimizer)
-    states, value_function = ([optimizer.init(jnp.asarray(u)) for u in points], problem.value_function(settings))
+    space, step_size = problem.space, optax.cosine_decay_schedule(0.1, iterations, 0.005)
+    along_ridge = optimizer is None and problem.objective == "min_rate"
+    optimizer = optax.with_extra_args_support(
+        optimizer or (optax.sgd(1.0) if along_ridge else optax.adam(step_size, b1=0.7))
+    )
+    states, value_function = [optimizer.init(jnp.asarray(u)) for u in points], problem.value_function(settings)
     records = []
-    for _ in iterations:
+    for iteration in range(iterations):
+        shown.update()
         found = problem.measure(points, settings, True)
         scores, merit = problem.rank(points, found)
         records.append(
@@ -189,6 +151,9 @@ def _descend(
         )
         for row, u in enumerate(points):
             loss, gradient = problem.at(u, found, row)
+            if along_ridge:
+                radius = 2 * float(step_size(iteration))
+                gradient = -jnp.asarray(space.ridge_step(u, found["rate"][row], found["value"][row], radius))
             # Without jit, a line search's loop runs in Python and can call the engine.
             with jax.disable_jit():
                 update, states[row] = optimizer.update(
@@ -236,7 +201,8 @@ def optimize(
 
     A name such as ``"G"`` frees each species' value separately. The first start is the model itself and the
     others lie within a factor e of it; they run in parallel, on the gradients of ``sensitivity``. Any optax
-    ``optimizer`` will do; the default is Adam with a decaying step. The best point is checked on new random
+    ``optimizer`` will do; by default ``"min_rate"`` follows the ridge on which the smallest rates are equal, and
+    the others use Adam. The best point is checked on new random
     numbers and ten times the years, and ``success`` is False unless that check passes.
 
     >>> import jaxcoexist as jc
@@ -250,12 +216,11 @@ def optimize(
         Option(choices=("min_rate", "smallest_change")).check("objective", objective)
     iterations, starts = whole_number("iterations", iterations, 1), whole_number("starts", starts, 1)
     settings = Settings.choose(model, steps, burn_in, seed, dtype, device)
-    optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.08, iterations, 0.005), b1=0.7)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        space = _Space(model, entries, bounds or {})
+        space = Space(model, entries, bounds or {})
         problem = _Problem(model, space, entries, objective, positive_number("margin", margin))
-        bar = tqdm(range(iterations), "optimize", disable=None if progress is None else not progress, leave=False)
-        record = _descend(problem, space, space.starts(starts, settings.seed), optimizer, settings, bar)
+        with bar("optimize", iterations, "iterations", progress) as shown:
+            record = _descend(problem, space.starts(starts, settings.seed), optimizer, settings, iterations, shown)
 
         # One longer run chooses among the starts and another reports, so that the choice cannot flatter it.
         longer = dataclasses.replace(settings, steps=_LONGER * settings.steps, burn_in=_LONGER * settings.burn_in)

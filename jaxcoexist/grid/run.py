@@ -14,13 +14,12 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 import psutil
 import xarray as xr
-from tqdm.auto import tqdm
 
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine import hardware
 from jaxcoexist.engine.settings import Settings, whole_number
-from jaxcoexist.grid import axes, cluster, metadata
+from jaxcoexist.grid import axes, cluster, metadata, progress
 from jaxcoexist.grid.tiles import Analysis, Arrays, Job, Tiling, tile_shape
 from jaxcoexist.results import load
 
@@ -116,7 +115,7 @@ def run(
         # The invaders run side by side, so each needs only its share of the cores.
         share = -(-settings.lanes // len(analysis.coords.get("invader", [None])))
         job = Job(analysis, model, dataclasses.replace(settings, lanes=share), tiling.shape)
-        with _bar(analysis.name, math.prod(grid.shape), options.get("progress")) as bar:
+        with progress.bar(analysis.name, math.prod(grid.shape), "cells", options.get("progress")) as bar:
             for tile, arrays in _tiles(job, tiling, is_done, client, bar):
                 arrays = tiling.trim(tile, arrays)
                 if notice is not None:
@@ -163,19 +162,6 @@ def _tiles(
         arrays = job(tiling.values(tile), lambda fraction, cells=cells: bar.update(int(fraction * cells)))  # type: ignore[misc]
         bar.update(before + cells - getattr(bar, "n", 0))
         yield tile, arrays
-
-
-def _bar(name: str, cells: int, progress: bool | None) -> Any:
-    automatic = progress is None
-    return tqdm(
-        desc=name,
-        total=cells,
-        unit=" cells",
-        unit_scale=True,
-        disable=None if automatic else not progress,
-        delay=3 * automatic,
-        leave=not automatic,
-    )
 
 
 def _labels(values: Any) -> np.ndarray:

@@ -89,6 +89,7 @@ def trajectory(result: xr.Dataset, also: str | Sequence[str] = (), *, log: bool 
         ax.plot(result.time, values, linewidth=0.9, label=label, **style.line_style(k))
     ax.set(xlabel="time", ylabel="density", yscale="log" if log else "linear")
     ax.margins(x=0)
+    ax.ticklabel_format(axis="x", useOffset=False)
     style.legend_beside(ax)
     return ax
 

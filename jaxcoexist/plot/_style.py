@@ -52,7 +52,8 @@ def axes(ax: Axes | None) -> Axes:
 
 def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
     # Left to itself, Matplotlib would skip a species whose name starts with an underscore.
-    handles = handles or [line for line in ax.lines if not str(line.get_label()).startswith(("_child", "_nolegend"))]
+    drawn: list[Any] = [*ax.lines, *ax.collections, *ax.containers]
+    handles = handles or [x for x in drawn if not str(x.get_label()).startswith(("_child", "_nolegend", "_container"))]
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
 
 
