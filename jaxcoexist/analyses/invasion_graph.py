@@ -65,7 +65,7 @@ def _doubt(found: Subcommunities, vertices: np.ndarray, gains: np.ndarray) -> tu
     return None
 
 
-def _build(found: Subcommunities, species: tuple[Hashable, ...]) -> InvasionGraph:
+def build(found: Subcommunities, species: tuple[Hashable, ...]) -> InvasionGraph:
     def community(subset: int) -> frozenset[Hashable]:
         return frozenset(label for j, label in enumerate(species) if subset >> j & 1)
 
@@ -112,7 +112,7 @@ def _graph_tile(tile: Tile) -> Arrays:
     for cell in np.ndindex(tile.shape):
         values = {key: np.broadcast_to(value, tile.shape)[cell] for key, value in tile.values.items()}
         found = survey(tile.model, values, tile.settings)
-        graph = _build(found, species)
+        graph = build(found, species)
         for name in ("permanent", "acyclic"):
             results[name][cell] = 2 if getattr(graph, name) is None else getattr(graph, name)
         results["end_states"][cell] = len(graph.end_states)
@@ -143,7 +143,7 @@ def invasion_graph(model: Model, over: Over = None, **options: Unpack[Options]) 
             f"{MOST_SPECIES} species. Choose fewer, or study the pairs with jc.sweep_pairs."
         )
     if over is None and options.get("store") is None and options.get("client") is None:
-        return _build(survey(model, {}, choose_settings(model, options)), model.species)
+        return build(survey(model, {}, choose_settings(model, options)), model.species)
     variables = {
         "permanent": Variable((), "whether all the species persist together", np.int8, _ANSWERS),
         "acyclic": Variable((), "whether the invasion graph has no cycle", np.int8, _ANSWERS),

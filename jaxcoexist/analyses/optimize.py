@@ -15,9 +15,11 @@ import xarray as xr
 
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.derivatives import Entry, derivatives, entries_of
+from jaxcoexist.analyses.invasion_graph import MOST_SPECIES, build
 from jaxcoexist.analyses.rates import INVASION
 from jaxcoexist.analyses.search_space import Space
 from jaxcoexist.analyses.sensitivity import WINDOW
+from jaxcoexist.analyses.subcommunities import survey
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import Option, positive_number
 from jaxcoexist.engine import hardware
@@ -49,6 +51,7 @@ class Design:
 class _Problem:
     def __init__(self, model: Model, space: Space, entries: list[Entry], objective: Any, margin: float) -> None:
         self.space, self._entries, self.objective, self._margin = space, entries, objective, margin
+        self._model = model
         self._communities = [Community(model, invader) for invader in range(len(model.species))]
         self.loss_and_gradient = jax.jit(jax.value_and_grad(self._loss))
 
@@ -163,9 +166,9 @@ def _descend(
     return {name: np.stack([record[name] for record in records]) for name in records[0]}
 
 
-def _verdict(objective: Any, check: Results, score: float) -> tuple[bool, str]:
+def _verdict(objective: Any, check: Results, score: float, trusted: bool) -> tuple[bool, str]:
     rate, error, status = (check[name][0] for name in ("rate", "rate_se", "status"))
-    if status.any():
+    if not trusted:
         return (False, f"The best point found cannot be trusted: its status is {Status(status.max()).name.lower()}.")
     weakest = int(np.argmin(rate - 2 * error))
     smallest = f"the smallest rate is {rate[weakest]:.3g} ± {error[weakest]:.1g}"
@@ -173,7 +176,8 @@ def _verdict(objective: Any, check: Results, score: float) -> tuple[bool, str]:
         return bool(np.isfinite(score)), f"The objective reached {score:.6g} in the check; {smallest}."
     if rate[weakest] <= 2 * error[weakest]:
         return (False, f"No coexistence was found: at the best point {smallest}. Widen the bounds or add parameters.")
-    return True, f"Every species can invade in the check: {smallest}."
+    graph = " Some residents do not persist together, but the invasion graph shows that all the species do."
+    return True, f"Every species can invade in the check: {smallest}.{graph if status.any() else ''}"
 
 
 def optimize(
@@ -224,14 +228,22 @@ def optimize(
 
         # One longer run chooses among the starts and another reports, so that the choice cannot flatter it.
         longer = dataclasses.replace(settings, steps=_LONGER * settings.steps, burn_in=_LONGER * settings.burn_in)
-        finalists = record["point"][record["merit"].argmax(axis=0), np.arange(starts)]
-        chooser = _Problem(model, space, entries, objective, 0)
-        merit = chooser.rank(finalists, problem.measure(finalists, dataclasses.replace(longer, seed=seed ^ 1), False))[
-            1
+        clean = ~record["status"].any(axis=-1)
+        peaks = {
+            (k, start)
+            for merit in (record["merit"], record["merit"] + 20 * clean)
+            for start, k in enumerate(merit.argmax(axis=0))
+        }
+        finalists = np.array([record["point"][peak] for peak in sorted(peaks)])
+        choosing, checking = (dataclasses.replace(longer, seed=seed ^ k) for k in (1, 2))
+        trial = problem.measure(finalists, choosing, False)
+        order = np.argsort(-_Problem(model, space, entries, objective, 0).rank(finalists, trial)[1])
+        best = finalists[
+            [next((k for k in order if problem.is_trusted(finalists[k], trial["status"][k], choosing)), order[0])]
         ]
-        best = finalists[[merit.argmax()]]
-        check = problem.measure(best, dataclasses.replace(longer, seed=seed ^ 2), False)
-        success, message = _verdict(objective, check, float(problem.rank(best, check)[0][0]))
+        check = problem.measure(best, checking, False)
+        trusted = problem.is_trusted(best[0], check["status"][0], checking)
+        success, message = _verdict(objective, check, float(problem.rank(best, check)[0][0]), trusted)
         found = dict(zip(space.names, space.inside(best)[0].tolist(), strict=True))
         path = np.stack([space.inside(points) for points in record["point"]])
 

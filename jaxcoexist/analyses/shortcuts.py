@@ -9,6 +9,7 @@ tolerance is computed in full.
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,7 +27,7 @@ from jaxcoexist.status import Status
 # Chaos makes four windows agree by chance far less often than it would two.
 _WINDOWS = 4
 _TAPERED_STEPS = 1000
-_NODES = 32
+_NODES = 24
 
 
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
@@ -62,10 +63,18 @@ def _staged(community: Community, values: Values, settings: Settings, tolerance:
     return results
 
 
+def _natural_scale(x: np.ndarray) -> tuple[Any, Any]:
+    """The scale on which a rate is smoothest, and its inverse: the logit of a fraction, or the log of a yield."""
+    if x.min() <= 0:
+        return np.asarray, np.asarray
+    if x.max() < 1:
+        return lambda p: np.log(p / (1 - p)), lambda y: 1 / (1 + np.exp(-y))
+    return np.log, np.exp
+
+
 def _interpolated(community: Community, values: Values, key: Key, settings: Settings, tolerance: float) -> Results:
     x = values[key][0]
-    # Yields and the like act through their logarithm.
-    forward, back = (np.log, np.exp) if x.min() > 0 and x.max() > 1 else (np.asarray, np.asarray)
+    forward, back = _natural_scale(x)
     low, high = forward(x.min()), forward(x.max())
     nodes, place = chebyshev.chebpts2(_NODES), 2 * (forward(x) - low) / (high - low) - 1
     at_nodes = np.clip(back(low + (high - low) * (nodes + 1) / 2), x.min(), x.max())
@@ -81,7 +90,7 @@ def _interpolated(community: Community, values: Values, key: Key, settings: Sett
 
     coarse = _staged(community, {**values, key: at_nodes[None]}, settings, tolerance / 2)
     coefficients = np.einsum("rn,kn->rk", coarse["rate"], to_series)
-    truncation = np.abs(coefficients[:, -8:]).sum(axis=1, keepdims=True)
+    truncation = np.abs(coefficients[:, -6:]).sum(axis=1, keepdims=True)
     right = np.clip(np.searchsorted(nodes, place), 1, _NODES - 1)
     results = {
         "rate": np.einsum("rk,kc->rc", coefficients, terms),

@@ -27,6 +27,7 @@ def from_growth(
 
     Growth is N(t+1)/N(t), or (1/N) dN/dt if ``continuous``. A parameter with one value a species (or a
     pair of species) can be swept by entry, as ``Y1`` or ``alpha[1,2]``, and any may be an environment.
+    A single number, or an environment made of single numbers, is one value that all the species share.
     The limiting factor is the vector of densities, so that is what ``partition`` calls competition.
 
     >>> import jaxcoexist as jc

@@ -189,7 +189,7 @@ def _piece(size: int, most: int, lanes: int = 1) -> int:
     elif size >= 64:
         pieces = size // 32
     length = -(-size // pieces)
-    return 1 << (length - 1).bit_length() if length <= 64 else -(-length // 32) * 32
+    return next((n for n in (1, 2, 4, 8, 16, 24, 32) if length <= n), -(-length // 32) * 32)
 
 
 def call_shape(
