@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -29,6 +29,8 @@ class Row(NamedTuple):
     #: Counted from 1, as an editor or a spreadsheet shows it.
     line: int
     cells: list[str]
+    #: With any empty cells at the end.
+    written: int
 
 
 def read_rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list[Row], str]:
@@ -56,9 +58,10 @@ def _check_size(path: Path, size: int) -> None:
 
 def _row(line: int, cells: Any) -> Row:
     cleaned = [cell.strip().strip("\ufeff\u200b") for cell in cells]
+    written = len(cleaned)
     while cleaned and not cleaned[-1]:
         cleaned.pop()
-    return Row(line, cleaned)
+    return Row(line, cleaned, written)
 
 
 def _decode(path: Path, raw: bytes, encoding: str | None) -> str:

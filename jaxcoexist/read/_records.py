@@ -108,6 +108,14 @@ def _by_year(table: Table, column: int, values: pd.DataFrame, how: str, first_mo
     return values.groupby(year).agg(how)[whole].rename_axis("year")
 
 
+def _leave_out_text(table: Table, time: int | None) -> None:
+    texts = [k for k in table.columns if k != time and not any(map(is_number, table.text(k)))]
+    if texts and len(texts) < len(table.columns) - (time is not None):
+        names = ", ".join(table.names[k] for k in texts)
+        warnings.warn(f"{table.path}: left out columns that hold no numbers: {names}.", stacklevel=3)
+        table.columns = [k for k in table.columns if k not in texts]
+
+
 def series(
     path: Source,
     model: Any = None,
@@ -143,6 +151,7 @@ def series(
         and all(_YEAR.fullmatch(c) or _DATE.fullmatch(c) for c in table.text(table.columns[0]))
     ):
         time = table.columns[0]
+    _leave_out_text(table, time)
     values = pd.DataFrame(
         {
             table.names[k]: table.numbers(table.require(table.names[k]), parameter or "", rule)
@@ -155,6 +164,12 @@ def series(
     labels = table.labels(time, unique=True)
     if per_year is not None:
         return _by_year(table, time, values, per_year, first_month)
+    labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", label) for label in labels]
+    dated = [label[0].isdecimal() for label in labels]
+    if any(dated) and not all(dated):
+        raise table.fail(
+            table.rows[dated.index(False)], time, f"{labels[dated.index(False)]!r} is not a year or a date."
+        )
     if all(label.isdecimal() for label in labels):
         return values.set_axis(pd.Index(map(int, labels), name="year")).sort_index()
     dates = [_DATE.fullmatch(label) for label in labels]

@@ -102,8 +102,9 @@ def matrix(path: Source, model: Any = None, parameter: str = "alpha", **options:
     table.columns.remove(column)
     # R puts an X before a column name that starts with a digit.
     places = {name: table.require(name, f"X{name}") for name in names}
-    if len(table.columns) > len(names) and not table.original[column]:
-        extra = next(k for k in table.columns if k not in places.values())
+    # A bare matrix, with no name for its first column, has no other numbers.
+    extra = next((k for k in table.columns if k not in places.values() and any(map(is_number, table.text(k)))), None)
+    if extra is not None and not table.original[column]:
         raise ValueError(
             f"{table.path}, row {table.header_line}, column {table.original[extra]!r}: this species has no row. "
             "Add it, or drop the column."

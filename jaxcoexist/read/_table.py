@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -37,7 +38,13 @@ def is_number(cell: str) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or (bool(cell) and cell.lower() in _MISSING)
+    """Whether a cell is data, good or bad, rather than a column's name."""
+    return (
+        is_number(cell)
+        or cell[:1].isdigit()
+        or cell.startswith("#")
+        or cell.lower() in {*_MISSING, "inf", "-inf"} - {""}
+    )
 
 
 def _find_header(path: Path, rows: list[Row]) -> int:
@@ -65,6 +72,10 @@ def _find_header(path: Path, rows: list[Row]) -> int:
         )
         if following == first or not is_full(rows[following]) or any(map(_is_value, rows[following].cells)):
             break
+        if width == 1 and rows[following].line == rows[first].line + 1:
+            warnings.warn(
+                f"{path}: took row {rows[following].line} as the header, and the rows above as notes.", stacklevel=2
+            )
         first = following
     if first and any(sum(map(is_number, row.cells)) > max(1, width // 2) for row in rows[:first]):
         raise ValueError(f"{path}, row {rows[0].line}: the header must have a name for every column of numbers.")
@@ -85,9 +96,10 @@ class Table:
             if not row.cells[0].startswith("#") or (len(row.cells) == widest > 1 and not row.cells[0].startswith("# "))
         ]
         start = _find_header(self.path, rows)
-        (self.header_line, header), self.rows = rows[start], rows[start + 1 :]
+        (self.header_line, header, written), self.rows = rows[start], rows[start + 1 :]
         if not self.rows:
             raise ValueError(f"{self.path} has a header in row {self.header_line} and no rows under it.")
+        header = header + [""] * (min(written, max(len(row.cells) for row in self.rows)) - len(header))
         if all(len(row.cells) == len(header) + 1 for row in self.rows) and len(
             {row.cells[0] for row in self.rows}
         ) == len(self.rows):
@@ -102,22 +114,16 @@ class Table:
             row.cells.extend([""] * (len(header) - len(row.cells)))
         self.original, self.names = header, list(header)
         self.columns = [k for k, name in enumerate(header) if name or any(self.text(k))]
-        if (
-            len(self.columns) > 1
-            and plain_name(header[self.columns[0]]) in ("", "x", "unnamed: 0", "1")
-            and self._is_row_numbers()
-        ):
-            del self.columns[0]
+        self.columns = [k for k in self.columns if len(self.columns) == 1 or not self._is_row_numbers(k)]
         for name, value in (options.get("where") or {}).items():
             self._select(name, value)
         self._rename(options.get("columns") or {})
 
-    def _is_row_numbers(self) -> bool:
-        first = self.text(self.columns[0])
+    def _is_row_numbers(self, column: int) -> bool:
+        cells, names = self.text(column), ("", "x", "unnamed: 0", "1") if column == 0 else ("",)
         # In a matrix of species numbered 1, 2, ..., these are the species.
-        return all(cell.isdecimal() for cell in first) and not set(first) <= {
-            name.lstrip("X") for name in self.original
-        }
+        species = set(cells) <= {name.lstrip("X") for name in self.original}
+        return plain_name(self.names[column]) in names and all(map(str.isdecimal, cells)) and not species
 
     def _select(self, name: str, value: Any) -> None:
         column = self.require(name)

@@ -168,3 +168,21 @@ def test_months_become_years(file):
     with pytest.warns(UserWarning, match="lack some months: 2003"):
         years = jc.read.series(path, per_year="sum", first_month=10)
     assert years.iloc[:, 0].to_dict() == {2001: np.arange(12).sum(), 2002: np.arange(12, 24).sum()}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Date,rain\n2001-01,#DIV/0!\n2001-02,1.5\n2001-03,2\n", "row 2, column 'rain'"),
+        ("rain\nNA\n1.5\n2\n", "row 2, column 'rain': the value is missing"),
+        ("year,rain\n2001,1\n2002,2\nTotal,3\n", "row 4, column 'year': 'Total' is not a year"),
+    ],
+)
+def test_no_row_of_a_series_is_dropped_or_added(file, content, message):
+    with pytest.raises(ValueError, match=message):
+        jc.read.series(file(content))
+
+
+def test_row_names_in_the_last_column(file):
+    content = "lambda,s,G,species,\n310.5,0.125,0.9,Avena,1\n1250,0.8,0.6,Érodium,2\n"
+    assert parameters(file(content)) == EXPECTED
