@@ -4,19 +4,14 @@ The paper has no figures, so every value is ours.
 """
 
 import jaxcoexist as jc
-from sweeps._figure import Drawing, Run, main, panels
+from sweeps._figure import Drawing, Run, main
+from sweeps._recruitment import coexistence_map
 
 MODEL = jc.models.VacantLottery(birth=jc.env.LogNormal(-1, 1), death=0.25)
 
 
 def draw(run: Run) -> Drawing:
-    over = {"birth.mu1": run.axis(-3.5, 1.5, 128), "birth.sigma": run.axis(0, 1.5, 128)}
-    plane = jc.sweep(run.model(MODEL), over, **run.options)
-    figure, ax = panels()
-    jc.plot.region(plane, ax=ax).set(
-        xlabel="species 1's mean log birth rate", ylabel="standard deviation of log birth rates"
-    )
-    return figure, {"": plane}
+    return coexistence_map(run, MODEL, -3.5, 1.5)
 
 
 if __name__ == "__main__":

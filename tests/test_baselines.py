@@ -13,7 +13,7 @@ from benchmarks.workloads import workloads
 @pytest.mark.parametrize("name", ["G", "random", "unshared", "six"])
 def test_baselines_give_the_same_rates(name):
     work = workloads(64)[name]
-    cells, found = work.cells(100, 100), jc.sweep(work.model, work.over, burn_in=100, steps=100)
+    cells = work.cells(100, 100)
     chosen = np.arange(0, cells.sp.size, 41)
     few = cells.take(chosen)
     plain = arrays.vectorised_numpy(few)
@@ -25,5 +25,6 @@ def test_baselines_give_the_same_rates(name):
     for rates in others:
         # A few chaotic cells part even in 200 years.
         assert (np.abs(rates - plain) < 1e-6).mean() > 0.9
-    # Wherever jaxcoexist makes no correction for end effects, it is the same plain mean.
-    assert np.quantile(np.abs(found.rate.values.reshape(cells.sp.size, -1)[chosen] - plain), 0.2) < 1e-9
+    # In so short a run jaxcoexist makes no correction for end effects.
+    brief = jc.sweep(work.model, work.over, burn_in=20, steps=7).rate.values.reshape(cells.sp.size, -1)
+    np.testing.assert_allclose(brief[chosen], arrays.vectorised_numpy(few._replace(burn_in=20, steps=7)), atol=1e-8)

@@ -48,14 +48,10 @@ def _growth_of_all(run: Run) -> Totals:
 def _rates(found: Totals, plan: Plan, schedule: Schedule) -> Results:
     batches, residents = (estimates.Batches.of(found.sums, plan, schedule), estimates.fate(found.history, schedule))
     redo = found.left_range | residents.doubtful | ~np.isfinite(batches.mean).all(axis=0)
+    # A lottery's empty habitat is invaded at an infinite rate, and there is no doubt of its sign.
+    error = np.where(batches.mean == np.inf, 0, batches.error(plan))
     crashes = (found.history.marks["N"] < found.history.start + estimates.DIED_OUT).any(axis=(0, 1))
-    return {
-        "crashes": crashes,
-        "rate": batches.mean,
-        "rate_se": batches.error(plan),
-        "status": residents.status,
-        "redo": redo,
-    }
+    return {"crashes": crashes, "rate": batches.mean, "rate_se": error, "status": residents.status, "redo": redo}
 
 
 @functools.partial(jax.jit, static_argnums=0)

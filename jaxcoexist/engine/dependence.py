@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.declared import is_traced
@@ -107,6 +109,31 @@ def digest(structure: Structure) -> str:
     with jax.enable_x64(True):
         graph = Graph()
         return graph.digest(_numbers(_unrolled(graph, structure, True)))
+
+
+def probe(structure: Structure) -> list[float]:
+    """What the equations give at a few fixed points. Unlike the digest, it outlives a change in how they are traced."""
+
+    def spread(shape: tuple[int, ...], salt: str) -> np.ndarray:
+        steps = np.arange(1, 1 + np.prod(shape, dtype=int)).reshape(shape)
+        return 0.5 + 0.4 * np.sin(steps * (1 + zlib.crc32(salt.encode()) % 997))
+
+    @jax.jit
+    def summary(values: Any, N: jax.Array, state: Any) -> jax.Array:
+        results = _everything(structure, values, N, state)
+        x = jnp.nan_to_num(jnp.arctan(ravel_pytree([results["species"], results["other"]])[0]))
+        return x @ spread(x.shape, "weights")
+
+    values = {f.name: np.clip(spread(f.shape, f.name), *f.bounds) for f in structure.forms}
+    with jax.enable_x64(True):
+        N, state = (
+            spread((structure.count,), "N"),
+            {name: spread(s, name) for name, s in outline(structure).state.items()},
+        )
+        return [
+            float(summary(values, *jax.tree.map(functools.partial(np.multiply, scale), (N, state))))
+            for scale in (0.01, 0.3, 5, 100)
+        ]
 
 
 @functools.lru_cache(maxsize=4096)

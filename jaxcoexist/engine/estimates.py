@@ -117,8 +117,8 @@ def fate(history: History, schedule: Schedule) -> Fate:
     # An oscillation that is nearly in step with the batches looks like a drift, but it moves as far in a
     # few years as it seems to in all of them.
     pace = 0 if history.pace is None else xp.where(alive, abs(history.pace), 0).max(axis=0, initial=0)
-    # Regular crashes, seen only between blocks, can pass for a decline as deep as a float's range.
-    aliased = history.pace is not None and (abs(history.pace) * schedule.steps > 3 * abs(net)) & (net > -750)
+    # Regular crashes, seen only between blocks, can pass for a decline, but last year's growth gives them away.
+    aliased = history.pace is not None and (history.pace > 0) | (history.pace * schedule.steps < 3 * net)
     return Fate(
         died=died,
         drifting=drift > min(40, schedule.steps / 4) * pace,

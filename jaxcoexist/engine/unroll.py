@@ -96,7 +96,11 @@ def _along_last(graph: Graph, operation: str, x: np.ndarray, dtype: Any) -> np.n
 
 
 def _elementwise(graph: Graph, operation: str, operands: Sequence[np.ndarray], detail: Any = None) -> np.ndarray:
-    return np.vectorize(lambda *nodes: graph.apply(operation, nodes, detail), otypes=[int])(*operands)
+    each = [
+        graph.apply(operation, nodes, detail)
+        for nodes in zip(*(x.flat for x in np.broadcast_arrays(*operands)), strict=True)
+    ]
+    return np.array(each, dtype=int).reshape(np.broadcast_shapes(*(x.shape for x in operands)))
 
 
 def _contract(graph: Graph, equation: Any, left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxcoexist._version import __version__
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Declared, is_traced
-from jaxcoexist.engine.dependence import digest
+from jaxcoexist.engine.dependence import digest, probe
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.grid.tiles import Analysis
@@ -73,6 +73,17 @@ def describe(analysis: Analysis, model: Model, grid: Grid, settings: Settings) -
     }
 
 
+def for_store(model: Model) -> dict[str, Any]:
+    return {"equations_probe": json.dumps(probe(split(model)[0]))}
+
+
+def _only_traced_differently(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    """An upgrade can change the hash of unchanged equations. Their values then decide."""
+    upgraded = any(stored.get(name) != wanted[name] for name in ("jaxcoexist_version", "jax_version"))
+    old, new = (json.loads(attributes["equations_probe"]) for attributes in (stored, wanted))
+    return upgraded and bool(np.allclose(old, new, rtol=1e-10, atol=0))
+
+
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
     def line(name: str, old: Any, new: Any) -> str:
         return f"{name} is {str(old)[:90]} there and {str(new)[:90]} here"
@@ -83,7 +94,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
         if old == new:
             continue
         if name == "equations":
-            found.append("the model's equations (its code) differ")
+            found += [] if _only_traced_differently(stored, wanted) else ["the model's equations (its code) differ"]
         elif name in _NESTED and isinstance(old, str):
             before, now = json.loads(old), json.loads(new)
             changed = [key for key in {**before, **now} if before.get(key) != now.get(key)]

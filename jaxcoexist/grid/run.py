@@ -125,6 +125,7 @@ def run(
     if location is not None:
         from jaxcoexist.grid import store
 
+        result = result.assign_attrs(metadata.for_store(model))
         with (
             store.opened(location, result, analysis, tiling) as target,
             contextlib.closing(compute(target.tiling, target.is_done)) as finished,

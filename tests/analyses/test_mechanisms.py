@@ -155,6 +155,7 @@ def annuals(alpha, Y=5):
         (annuals(0.3 + np.eye(3)), True, True, ["abc"]),
         (annuals(2 - np.eye(3)), True, False, ["a", "b", "c"]),
         (annuals([[1, 0.5, 2.5], [2.5, 1, 0.5], [0.5, 2.5, 1]]), False, None, []),
+        (jc.models.Lottery(jc.env.LogNormal([0, 0.1, 0], 1), 0.2, species=["a", "b", "c"]), True, True, ["abc"]),
         (annuals(1), None, None, []),
         (annuals(1, [2, 3, 4]), True, False, ["c"]),
         (annuals(0.3 + np.eye(3), jc.env.LogNormal(2, 0.3)), True, True, ["abc"]),

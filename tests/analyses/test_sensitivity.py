@@ -103,7 +103,7 @@ def test_a_stiff_continuous_model():
     [
         STEADY.replace(predator=False, G=1),
         STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5),
-        KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent"),
+        pytest.param(KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent"), marks=pytest.mark.slow),
     ],
 )
 def test_plain_gradients_are_finite_and_agree_in_both_modes(model, x64):

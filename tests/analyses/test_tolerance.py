@@ -12,7 +12,7 @@ Y, FRACTION = np.linspace(5, 100, 100), np.linspace(0.05, 0.95, 100)
     ("model", "over", "tolerance"),
     [
         (FIG_6A, {"Y1": Y, "Y2": Y}, 1e-4),
-        (FIG_6A, {"s1": FRACTION, "s2": FRACTION}, 1e-3),
+        pytest.param(FIG_6A, {"s1": FRACTION, "s2": FRACTION}, 1e-3, marks=pytest.mark.slow),
         (FIG_6A, {"a": 2 * FRACTION[::10], "sp": FRACTION[::10]}, 1e-4),
         (KC2009, {"Y1": Y, "Y2": Y}, 2e-2),
     ],

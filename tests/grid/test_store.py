@@ -141,6 +141,17 @@ def test_a_different_run_is_refused(change, message, tmp_path, computed):
 SAME = ricker(1)
 
 
+def test_an_upgrade_that_changes_only_the_hash_still_resumes(tmp_path):
+    arguments = {"over": {"Y1": [2, 2.5, 3]}, "steps": 100, "store": tmp_path / "run.zarr"}
+    whole = jc.sweep(SAME, **arguments).load()
+    metadata = json.loads((tmp_path / "run.zarr/zarr.json").read_text())
+    metadata["attributes"] |= {"equations": "traced another way", "jax_version": "0.1"}
+    (tmp_path / "run.zarr/zarr.json").write_text(json.dumps(metadata))
+    assert_same(jc.sweep(SAME, **arguments), whole)
+    with pytest.raises(ValueError, match="equations"):
+        jc.sweep(ricker(1.001), **arguments)
+
+
 def test_other_folders_and_second_writers_are_refused(tmp_path):
     (tmp_path / "thesis").mkdir()
     (tmp_path / "thesis/chapter.txt").write_text("precious")

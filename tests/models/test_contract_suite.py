@@ -67,7 +67,7 @@ CASES = {
     "lotka-volterra": (M.LotkaVolterra(BIRTH, ALPHA), lambda N: BIRTH * (1 - ALPHA @ N)),
     "three-trophic": (M.ThreeTrophic(ALPHA, 0.3 * a[:, None], 0.5), three_levels),
 }
-every_model = pytest.mark.parametrize("name", CASES)
+CLOSE_RELATIVES = ("gradual", "super", "perennial F1", "vacant", "lotka-volterra")
 LENGTH = {"burn_in": 1000, "steps": 500}
 
 
@@ -80,7 +80,7 @@ def test_the_suite_covers_every_model():
     assert {type(model).__name__ for model, _ in CASES.values()} == set(M.__all__)
 
 
-@every_model
+@pytest.mark.parametrize("name", CASES)
 def test_trajectory_and_rate_follow_the_equations(name):
     model, equations = CASES[name]
     run = jc.simulate(model, steps=20)
@@ -109,7 +109,9 @@ def test_trajectory_and_rate_follow_the_equations(name):
     )
 
 
-@every_model
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in CLOSE_RELATIVES)) for name in CASES]
+)
 def test_sweeps_derivatives_and_the_pure_function_agree(name, x64):
     model = CASES[name][0]
     parameter, value = first_parameter(model)

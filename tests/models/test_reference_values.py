@@ -38,7 +38,7 @@ def test_reference_rates(model, rates, errors):
 
 
 def test_without_a_seed_bank_the_rate_is_the_log_ratio_even_through_crashes(x64):
-    model, Y2 = plants(G=1, Y=[3, 1e4], predator=False), np.array([1.5, 8, 20, 100, 700, 1e3, 3e3, 1e4])
+    model, Y2 = plants(G=1, Y=[3, 1e4], predator=False), np.array([1.5, 8, 700, *np.geomspace(20, 1e4, 200)])
     found = jc.sweep(model, {"Y2": Y2}, invaders=1)
     assert (found.status == 0).all()
     np.testing.assert_allclose(found.rate[:, 0], np.log(3 / Y2), atol=1e-8)
