@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Byte-compiling every module takes most of an install, so each is compiled and kept when first imported.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile -e
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint figures bench notebooks
 
@@ -28,9 +31,9 @@ $(BIN)/python:
 
 # Each of these empty files records that a set of packages is installed.
 .venv/core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e .
+	$(INSTALL) .
 	touch $@
 
 .venv/dev .venv/bench .venv/notebooks: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@

@@ -1,9 +1,13 @@
+import gc
+
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Tracing makes millions of small objects, and at the default threshold a sixth of the time goes on collecting them.
+gc.set_threshold(100_000, 20, 100)
 matplotlib.use("agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)

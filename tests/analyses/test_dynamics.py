@@ -38,7 +38,7 @@ def test_the_ricker_map_has_its_known_attractors():
     found = jc.attractor(jc.models.Ricker(G=1, Y=[1.0], s=0, alpha=1), {"Y": np.exp(r)})
     assert words(found.kind) == ["equilibrium", "cycle", "cycle", "chaotic", "cycle"]
     np.testing.assert_array_equal(found.period, [np.nan, 2, 4, np.nan, 3])
-    x, logs = np.ones(5), []
+    x, logs = np.full(5, 0.9), []
     for _ in range(41_000):
         logs.append(np.log(np.abs((1 - x) * np.exp(r - x))))
         x = x * np.exp(r - x)

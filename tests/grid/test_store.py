@@ -21,7 +21,8 @@ from jaxcoexist.grid import tiles
 OVER = {"Y1": np.linspace(20, 60, 20), "Y2": np.linspace(20, 60, 20)}
 SMALL = {"steps": 1000, "tile": 25}
 SCRIPT = """
-import sys, numpy as np, jaxcoexist as jc
+import signal, sys, numpy as np, jaxcoexist as jc
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits an ignored Ctrl-C
 model = jc.models.SeedPredation(0.5, [30, 50], [0.8, 0.4], 1, 0.5)
 jc.sweep(model, dict.fromkeys(["Y1", "Y2"], np.linspace(20, 60, 40)), steps=20_000, tile=25, store=sys.argv[1])
 """
@@ -98,12 +99,7 @@ def test_killed_and_interrupted_runs_resume_bit_for_bit(tmp_path):
         *[(how, lambda before: done() > before) for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL)],
     ]:
         before = done()
-        with subprocess.Popen(
-            [sys.executable, "-c", SCRIPT, path],
-            cwd=ROOT,
-            stderr=subprocess.DEVNULL,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-        ) as process:
+        with subprocess.Popen([sys.executable, "-c", SCRIPT, path], cwd=ROOT, stderr=subprocess.DEVNULL) as process:
             while not ready(before) and process.poll() is None:
                 time.sleep(0.002)
             time.sleep(chance.uniform(0, 0.06))
