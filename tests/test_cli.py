@@ -71,6 +71,21 @@ def test_files_draws_and_text_that_stays_text(tmp_path, capsys):
     assert pd.read_csv("summary.csv").query("outcome == 'coexistence'").value.item() == 0.75
 
 
+def test_picking_species_cannot_renumber_the_draws(tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("species,G,s\nAvena fatua,1,0\nb,1,0\nc,1,0\n")
+    (tmp_path / "numbers.csv").write_text("Y1,Y2,Y3\n2,4,8\n")
+    (tmp_path / "names.csv").write_text("Y[Avena fatua],Y[b],Y[c]\n2,4,8\n")
+    command = ["sweep", "beverton-holt", "--parameters", "p.csv", "--set", "alpha=1", "--steps", "1e2", "--draws"]
+    for picked, message in [("c,b,Avena fatua", "a number is ambiguous"), ("b,Avena fatu", "mean 'Avena fatua'")]:
+        assert main([*command, "numbers.csv", "--species", picked]) == 1
+        assert message in capsys.readouterr().err
+    assert main([*command, "names.csv", "--species", "c,Avena fatua", "--set", "Y=5", "-o", "out.nc"]) == 0
+    assert "--set Y has no effect" in capsys.readouterr().err
+    saved = jc.load("out.nc")
+    assert saved.rate.sel(invader="c").item() == pytest.approx(np.log(8 / 2))
+    assert saved.coords["Y[Avena_fatua]"] == 2
+
+
 def test_the_other_analyses_and_an_own_model(tmp_path, capsys):
     (tmp_path / "mine.py").write_text(OWN)
     slopes = table(capsys, "sensitivity", "mine.py:Mine", "--set", "Y=4,2", "--wrt", "Y2", "--steps", "100")

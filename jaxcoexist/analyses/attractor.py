@@ -28,7 +28,6 @@ from jaxcoexist.engine.settings import whole_number
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable, with_error
-from jaxcoexist.status import Status
 
 _KINDS = ["equilibrium", "cycle", "quasi_periodic", "chaotic", "random", "undecided", "not_computed"]
 _EQUILIBRIUM, _CYCLE, _QUASI_PERIODIC, _CHAOTIC, _RANDOM, _UNDECIDED = range(6)
@@ -175,18 +174,9 @@ def _attractor_tile(absent: list[int], starts: int, tile: Tile) -> Arrays:
     )
     axis = len(tile.shape)
     first = {name: x.take(0, axis) for name, x in results.items()}
-    unsettled = results["status"] == Status.NOT_SETTLED
-    apart = selection.disagree(
-        np.where(unsettled, np.nan, results["lyapunov"]), results["lyapunov_se"] + 1 / tile.settings.steps, axis
-    )
-    apart |= selection.disagree(
-        np.where(unsettled[..., None], np.nan, results["density"]), results["density_se"], axis
-    ).any(-1)
-    first["status"] = np.where(
-        apart & np.isin(first["status"], (Status.OK, Status.RESIDENT_DIED_OUT)),
-        Status.ALTERNATIVE_ATTRACTORS,
-        first["status"],
-    )
+    densities = zip(*(np.moveaxis(results[name], -1, 0) for name in ("density", "density_se")), strict=True)
+    exponents = (results["lyapunov"], results["lyapunov_se"] + 1 / tile.settings.steps)
+    first["status"] = selection.status_of_starts(results["status"], exponents, *densities)
     return first | {"kind_by_start": results["kind"], "lyapunov_by_start": results["lyapunov"]}
 
 

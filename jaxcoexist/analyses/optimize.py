@@ -221,7 +221,7 @@ def optimize(
     iterations, starts = whole_number("iterations", iterations, 1), whole_number("starts", starts, 1)
     settings = Settings.choose(model, steps, burn_in, seed, dtype, device)
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        space = Space(model, entries, bounds or {})
+        space = Space(model, entries, {} if bounds is None else bounds)
         problem = _Problem(model, space, entries, objective, positive_number("margin", margin))
         with bar("optimize", iterations, "iterations", progress) as shown:
             record = _descend(problem, space.starts(starts, settings.seed), optimizer, settings, iterations, shown)

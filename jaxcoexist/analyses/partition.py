@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -16,6 +17,7 @@ from jaxcoexist.analyses.sweep import rate_variables
 from jaxcoexist.contract import species
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.wrap import is_wrapped
 from jaxcoexist.declared import Option, Parameter, as_numbers
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.evaluate import evaluate
@@ -128,6 +130,12 @@ def partition(
     times = _generation_times(model, generation_times, comparison == "scaled")
     split_rate: Any
     if method == "exact":
+        if is_wrapped(model) and split(model)[0].varying:
+            warnings.warn(
+                "In a model made by from_growth the limiting factor is the densities, so a storage effect that works "
+                "through this year's competition is counted as 'environment'. Subclass jc.Model to name the factors.",
+                stacklevel=2,
+            )
         with jax.enable_x64(True):
             found = decomposition.mechanisms(split(model)[0], "parameter" in splits, "factor" in splits)
         labels, unit = list(found), "time step"

@@ -21,6 +21,8 @@ class Space:
     """The search box. Positive parameters move on a log scale, so that a step is a relative change."""
 
     def __init__(self, model: Model, entries: list[Entry], bounds: Mapping[str, Any]) -> None:
+        if not isinstance(bounds, Mapping):
+            raise TypeError(f'bounds must be a dict such as {{"Y1": (1, 30)}}, but got {bounds!r}.')
         leaves = split(model)[1]
         self.names = [
             entry_names(dataclasses.replace(e.target, entries=(e.position,)), model.species)[0] for e in entries

@@ -12,6 +12,7 @@ from jaxcoexist.contract.names import Target, entry_names, leaves, resolve, spec
 from jaxcoexist.contract.structure import split
 from jaxcoexist.engine.community import Key, stagger
 from jaxcoexist.engine.plan import START, START_OTHER
+from jaxcoexist.status import Status
 
 
 def positions(model: Model, labels: Any) -> list[int]:
@@ -53,7 +54,21 @@ def starting_state(count: int, start: int) -> dict[Key, np.ndarray]:
     return {key: np.array(scale) for key, scale in zip(keys, scales, strict=True)}
 
 
-def disagree(values: np.ndarray, errors: np.ndarray, axis: int) -> np.ndarray:
-    """Whether some two estimates along an axis lie apart by much more than their errors."""
+def _disagree(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Whether some two estimates along the last axis lie apart by much more than their errors."""
     margin = 4 * errors + 1e-6
-    return np.nanmax(values - margin, axis, initial=-np.inf) > np.nanmin(values + margin, axis, initial=np.inf)
+    return np.nanmax(values - margin, -1, initial=-np.inf) > np.nanmin(values + margin, -1, initial=np.inf)
+
+
+def status_of_starts(status: np.ndarray, *estimates: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The first start's status, unless the others disagree. Starts run along the last axis of each (value, error)."""
+
+    def apart(ignored: Any) -> np.ndarray:
+        return np.any([_disagree(np.where(ignored, np.nan, value), error) for value, error in estimates], axis=0)
+
+    first = status[..., 0]
+    settled = np.isin(first, (Status.OK, Status.RESIDENT_DIED_OUT))
+    alternative = apart(status == Status.NOT_SETTLED) | (status == Status.UNBOUNDED).any(axis=-1)
+    # A start that is still on its way somewhere else leaves the question open.
+    cases = [settled & alternative, settled & apart(False)]
+    return np.select(cases, [Status.ALTERNATIVE_ATTRACTORS, Status.NOT_SETTLED], first)

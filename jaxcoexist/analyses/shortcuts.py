@@ -21,13 +21,15 @@ from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.evaluate import Fold, Kernel, Results, Values, evaluate, take_rows
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.schedule import Schedule
-from jaxcoexist.engine.settings import Settings
+from jaxcoexist.engine.settings import Settings, chances
 from jaxcoexist.status import Status
 
 # Chaos makes four windows agree by chance far less often than it would two.
 _WINDOWS = 4
 _TAPERED_STEPS = 1000
 _NODES = 24
+# A run may stop only when it should have met each year of a series this often.
+_SIGHTINGS = 50
 
 
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
@@ -46,7 +48,8 @@ TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
     """Folded values, run for longer and longer on the rows that still need it."""
     if community.structure.varying:
-        stages = [(INVASION, steps) for steps in (2500 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
+        least = _SIGHTINGS / min((shares.min() for shares in chances(community.leaves).values()), default=1)
+        stages = [(INVASION, n) for n in (2500 * 4**k for k in range(10)) if least <= n <= settings.steps / 4]
     else:
         stages = [(TAPERED, _TAPERED_STEPS)] if settings.steps >= 4 * _TAPERED_STEPS else []
         stages += [(INVASION, steps) for steps in (10_000 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
@@ -57,7 +60,12 @@ def _staged(community: Community, values: Values, settings: Settings, tolerance:
         found = evaluate(kernel, community, take_rows(values, rows), dataclasses.replace(settings, steps=steps))
         for name, result in results.items():
             result[rows] = found[name]
-        rows = rows[~((results["rate_se"][rows] <= tolerance) & (results["status"][rows] == Status.OK)).all(axis=1)]
+        rate, error, status = (results[name][rows] for name in ("rate", "rate_se", "status"))
+        done = (error <= tolerance) & (status == Status.OK)
+        if community.structure.random:
+            # No scatter at all may only mean that the years that matter have not come yet.
+            done &= error > 10 * estimates.rounding(rate)
+        rows = rows[~done.all(axis=1)]
         if not len(rows):
             break
     return results

@@ -69,6 +69,8 @@ def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile)
 
 
 def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
+    if not isinstance(given, Mapping):
+        raise TypeError(f'initial must be a dict such as {{"N": [1, 0.01]}}, but got {given!r}.')
     shapes = {"N": (structure.count,), **outline(structure).state}
     start = {}
     for name, value in given.items():
@@ -111,7 +113,7 @@ def simulate(
     settings, samples = choose_settings(model, options), flow.SAMPLES if structure.continuous else 1
     left_out = selection.positions(model, absent)
     with jax.enable_x64(True):
-        start, sketch = _initial(model, structure, initial or {}), outline(structure)
+        start, sketch = _initial(model, structure, {} if initial is None else initial), outline(structure)
     moments = settings.steps * samples + 1
     time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))
     coords: dict[str, Any] = {"time": time, "species": list(model.species)}

@@ -119,9 +119,10 @@ def _quantities(model: Model, of: Any) -> dict[str, Quantity]:
             name for name, q in named.items() if first_names[q] == name and (name in single or q.entry is not None)
         ]
         of = every if len(every) <= _MOST_BY_DEFAULT else single
-    wanted: dict[str, Any] = (
-        dict(of) if isinstance(of, Mapping) else {name: name for name in ([of] if isinstance(of, str) else of)}
-    )
+    of = [of] if isinstance(of, str) or callable(of) else of
+    if not isinstance(of, Mapping) and any(map(callable, of)):
+        raise TypeError('A function in of needs a label, as in of={"F": lambda v: v["N"][0]}.')
+    wanted: dict[str, Any] = dict(of) if isinstance(of, Mapping) else {name: name for name in of}
     if not wanted:
         raise ValueError("of is empty; name at least one quantity.")
     for label, quantity in wanted.items():
@@ -133,6 +134,9 @@ def _quantities(model: Model, of: Any) -> dict[str, Quantity]:
                     f"There is no quantity {name!r}.{suggest(name, named)} The variables are "
                     f"{', '.join(_shapes(structure))}."
                 )
+            if np.prod(_shapes(structure).get(name, ())) > 1 and name not in ("N", *outline(structure).state):
+                first = next(other for other, q in named.items() if q == _Named(name, 0))
+                raise ValueError(f"{name} has several entries, and their total means nothing. Name one, as {first!r}.")
             wanted[label] = _Named(named[name].variable, named[name].entry, bool(logged))
     return wanted
 

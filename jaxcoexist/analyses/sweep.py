@@ -47,10 +47,7 @@ def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile:
             _rates(tile, community, tile.values | selection.starting_state(count, k), tolerance) for k in range(starts)
         ]
         rate, error, status = (np.stack([one[name] for one in runs], -1) for name in ("rate", "rate_se", "status"))
-        # A start that has not settled says nothing of where it is going.
-        apart = selection.disagree(np.where(status == Status.NOT_SETTLED, np.nan, rate), error, -1)
-        flagged = np.where(apart & (runs[0]["status"] == Status.OK), Status.ALTERNATIVE_ATTRACTORS, runs[0]["status"])
-        return runs[0] | {"status": flagged, "rate_by_start": rate}
+        return runs[0] | {"status": selection.status_of_starts(status, (rate, error)), "rate_by_start": rate}
 
     results = tile.stack(one, invaders)
     if invaders == list(range(count)):
@@ -61,7 +58,7 @@ def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile:
 @takes_options
 def sweep(
     model: Model,
-    over: Over,
+    over: Over = None,
     *,
     starts: int = 1,
     tolerance: float | None = None,
@@ -71,7 +68,7 @@ def sweep(
     """Invasion rates, their errors and the outcome, for every combination of the values in ``over``.
 
     ``over`` maps parameter names to values. It may also be a DataFrame with one parameter set a row, a
-    Dataset of posterior draws, a list of these to cross, or ``{}`` for the model as it stands.
+    Dataset of posterior draws, or a list of these to cross. Without it, the model is taken as it stands.
 
     ``starts`` tries that many starting states, adds ``rate_by_start``, and flags cells in which they
     disagree. ``tolerance`` lets each resident stop as soon as its rates have errors that small, with

@@ -18,6 +18,13 @@ def _words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",")]
 
 
+def count(text: str) -> int:
+    """A whole number, which may be written as 1e4. argparse shows this function's name in its error."""
+    if not float(text).is_integer():
+        raise ValueError(text)
+    return int(float(text))
+
+
 def _ends(text: str) -> list[float]:
     return [float(word) for word in text.split(":")]
 
@@ -98,8 +105,8 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 
 def _add_run(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the run")
-    group.add_argument("--steps", type=int, help="time steps averaged")
-    group.add_argument("--burn-in", type=int, help="time steps discarded first")
+    group.add_argument("--steps", type=count, help="time steps averaged")
+    group.add_argument("--burn-in", type=count, help="time steps discarded first")
     group.add_argument("--seed", type=int)
     group.add_argument("--dtype", choices=["float64", "float32"])
     group.add_argument("--device", help="cpu, gpu or gpu:0")

@@ -44,13 +44,13 @@ def _plot(options: argparse.Namespace) -> None:
         labels = [str(label) for label in result[dim].values]
         if text not in labels and result[dim].dtype.kind != "f":
             raise ValueError(f"--select {dim}={text}: the values are {', '.join(labels[:20])}.")
-        result = result.isel(
-            {
-                dim: labels.index(text)
-                if text in labels
-                else int(abs(result[dim].values - _values.axis(dim, text)[0]).argmin())
-            }
-        )
+        if text in labels:
+            result = result.isel({dim: labels.index(text)})
+        else:
+            wanted = _values.axis(dim, text)[0]
+            result = result.isel({dim: int(abs(result[dim].values - wanted).argmin())})
+            if not math.isclose(result[dim].item(), wanted):
+                print(f"Drawing the nearest value, {dim} = {result[dim].item():g}.", file=sys.stderr)
     _output.write(path, options.force, functools.partial(_pictures.draw, result))
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib.util
 import inspect
 import re
 import sys
 import traceback
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ from jaxcoexist.contract import names, species
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import REQUIRED, Option, suggest
 from jaxcoexist.grid import axes
+from jaxcoexist.read._draws import read_draws
 from jaxcoexist.read._table import FileOptions
 
 BUILT_IN = {re.sub(r"(?<!^)(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
@@ -81,7 +85,8 @@ def _file_options(options: argparse.Namespace) -> FileOptions:
     return {"columns": columns, "sheet": options.sheet, "encoding": options.encoding, "decimal": options.decimal}
 
 
-def _from_files(kind: Any, options: argparse.Namespace) -> dict[str, Any]:
+def _from_files(kind: Any, options: argparse.Namespace) -> tuple[dict[str, Any], Any]:
+    """The values, and the species that the files list before any are picked."""
     common = _file_options(options)
     sources = [(path, read.parameters(path, kind, **common)) for path in options.parameters]
     sources += [
@@ -106,8 +111,10 @@ def _from_files(kind: Any, options: argparse.Namespace) -> dict[str, Any]:
     origins: dict[str, str] = {name: "--series" for name in records}
     for path, name in ((path, name) for path, values in sources for name in values):
         if origins.setdefault(name, path) is not path:
+            column = next((old for old, new in (common["columns"] or {}).items() if new == name), name)
             raise ValueError(
-                f"{name} is given by both {origins[name]} and {path}. Hide one column with --map {name}=unused."
+                f"{name} is given by both {origins[name]} and {path}. Drop a column, or read it under another name "
+                f"with --map {column}=unused."
             )
     values = {name: _picked(name, x, options.species, True) for _, found in sources for name, x in found.items()}
     for name, record in records.items():
@@ -119,7 +126,9 @@ def _from_files(kind: Any, options: argparse.Namespace) -> dict[str, Any]:
             )
         record = record.iloc[:, 0] if record.shape[1] == 1 else _picked(name, record, options.species, False)
         values[name] = env.Series(record, options.resample)
-    return values
+    listed = [species.labels_of(x) for _, found in sources for x in found.values()]
+    listed += [tuple(record.columns) for record in records.values() if record.shape[1] > 1]
+    return values, next(filter(None, listed), None)
 
 
 def _picked(name: str, value: Any, wanted: list[str] | None, by_rows: bool) -> Any:
@@ -127,17 +136,35 @@ def _picked(name: str, value: Any, wanted: list[str] | None, by_rows: bool) -> A
     if wanted is None or _is_count(wanted) or not isinstance(value, pd.Series | pd.DataFrame):
         return value
     keys = {species.plain_name(label) for label in wanted}
+    listed = [str(label) for label in (value.index if by_rows else value.columns)]
+    for label in wanted:
+        if species.plain_name(label) not in map(species.plain_name, listed):
+            raise ValueError(
+                f"The file that gives {name} has no species {label!r}.{suggest(label, listed)} "
+                f"It has {', '.join(listed)}."
+            )
     if by_rows:
         value = value[[species.plain_name(label) in keys for label in value.index]]
     if value.ndim == 2:
         value = value.loc[:, [species.plain_name(label) in keys for label in value.columns]]
-    if value.empty:
-        raise ValueError(f"The file that gives {name} has none of the species {', '.join(wanted)}.")
     return value
 
 
 def _is_count(words: list[str]) -> bool:
     return len(words) == 1 and words[0].isdecimal()
+
+
+def _draws(options: argparse.Namespace, model: Model, pool: Any, set_by_flag: Iterable[str]) -> pd.DataFrame:
+    orders = [[species.plain_name(str(label)) for label in labels] for labels in (pool or model.species, model.species)]
+    draws = read_draws(options.draws, model, _file_options(options), numbered=orders[0] == orders[1])
+    drawn = {(leaf, entry) for leaf, entries in axes.parse(model, draws).settings for entry in entries}
+    for name in set_by_flag:
+        # Options and environments have no entries to be drawn.
+        with contextlib.suppress(ValueError):
+            target = names.resolve(model, name)
+            if all((target.leaf, entry) in drawn for entry in target.entries):
+                warnings.warn(f"--set {name} has no effect, because {options.draws} gives it.", stacklevel=2)
+    return draws
 
 
 def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
@@ -148,7 +175,8 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
     given = {
         n: _values.option(t) if isinstance(declared.get(n), Option) else _values.value(n, t) for n, t in texts.items()
     }
-    arguments = ({} if found is kind else found._arguments()) | _from_files(kind, options)
+    from_files, pool = _from_files(kind, options)
+    arguments = ({} if found is kind else found._arguments()) | from_files
     arguments |= {name: given.pop(name) for name in list(given) if name in declared}
     if options.species:
         arguments["species"] = int(options.species[0]) if _is_count(options.species) else options.species
@@ -160,7 +188,7 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
         {name: _values.axis(name, text) for name, text in _values.assignments("--vary", options.vary).items()}
     ]
     if options.draws:
-        over.insert(0, read.draws(options.draws, model, **_file_options(options)))
+        over.insert(0, _draws(options, model, pool, texts))
     grid = axes.parse(model, over)
     covered = {(t.leaf, e) for t in (names.resolve(model, name) for name in given) for e in t.entries}
     covered |= {(leaf, entry) for leaf, entries in grid.settings for entry in entries}

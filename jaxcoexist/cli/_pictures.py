@@ -26,7 +26,9 @@ def _probabilities(result: xr.Dataset) -> Any:
 
 def _rates_at_a_point(result: xr.Dataset) -> Any:
     normal = xr.DataArray([-2, 0, 2], {"statistic": ["lower", "median", "upper"]})
-    return plot.intervals(xr.Dataset({"rate": result.rate + normal * result.rate_se}, attrs={"level": 0.95}))
+    ax = plot.intervals(xr.Dataset({"rate": result.rate + normal * result.rate_se}, attrs={"level": 0.95}))
+    ax.set_xlabel("invasion rate, ± 2 standard errors")
+    return ax
 
 
 # By analysis and whether there are draws: a picture for no axis, one axis and two.

@@ -10,11 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract import species as species_rules
+from jaxcoexist.contract.logarithm import log_of
 from jaxcoexist.contract.names import resolve
 from jaxcoexist.declared import Declared, Parameter, as_numbers, is_traced
 from jaxcoexist.env._base import Environment
+from jaxcoexist.env._records import check_same_years
 
 Arrays = dict[str, jax.Array]
+
+
+def _one_environment(name: str) -> ValueError:
+    return ValueError(
+        f"{name} takes one environment for all species. To make them differ, give its fields one "
+        "value a species, as in LogNormal(mu=[0.7, 0.5], sigma=0.8)."
+    )
 
 
 class Model(Declared):
@@ -53,8 +62,8 @@ class Model(Declared):
         raise NotImplementedError("a model needs a method growth(self, factors)")
 
     def log_growth(self, factors: Arrays) -> jax.Array:
-        """The log of ``growth``. Override it if growth can fall below the smallest float."""
-        return jnp.log(self.growth(factors))
+        """The log of ``growth``. It survives the underflow of an ``exp`` in a sum, product or quotient."""
+        return log_of(lambda: self.growth(factors))
 
     def initial(self) -> dict[str, Any]:
         """Starting values of any other state (a predator, resources), and of ``"N"`` if not about 1."""
@@ -70,6 +79,14 @@ class Model(Declared):
 
     def validate(self) -> None:
         """Raise ``ValueError`` for a combination of parameters that makes no sense."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        owners = [next(base for base in cls.__mro__ if name in vars(base)) for name in ("growth", "log_growth")]
+        if not issubclass(owners[1], owners[0]):
+            # An inherited log_growth is the log of other equations.
+            root = next(base for base in cls.__mro__ if base.__module__ == __name__)
+            cls.log_growth = root.log_growth  # type: ignore[method-assign, attr-defined]
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -88,6 +105,7 @@ class Model(Declared):
                 parameter.check(name, value)
             vars(self)[name] = value
             species_rules.check_shape(name, parameter, value, len(labels))
+        check_same_years({name: getattr(self, name) for name in parameters})
         self.validate()
 
     def _accept(self, name: str, parameter: Parameter, value: Any) -> Any:
@@ -95,10 +113,7 @@ class Model(Declared):
         if isinstance(value, Environment) or (parameter.species_axes and species_rules.labels_of(value)):
             return value
         if isinstance(value, list | tuple) and any(isinstance(entry, Environment) for entry in value):
-            raise ValueError(
-                f"{name} takes one environment for all species. To make them differ, give its fields one "
-                "value a species, as in LogNormal(mu=[0.7, 0.5], sigma=0.8)."
-            )
+            raise _one_environment(name)
         return as_numbers(name, value)
 
     def _arguments(self) -> dict[str, Any]:
@@ -128,6 +143,8 @@ class Model(Declared):
         owner, _, field = target.leaf.partition(".")
         current = getattr(self, owner)
         if "[" in name or name != target.leaf:
+            if isinstance(value, Environment):
+                raise _one_environment(owner)
             value = as_numbers(name, value)
             if value.ndim:
                 raise ValueError(f"{name} is one entry, so it takes a single number.")

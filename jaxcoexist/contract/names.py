@@ -112,7 +112,5 @@ def _unknown(model: Any, name: str, leaf: str, known: dict[str, Target]) -> str:
         cure = f"Use one of {', '.join(fields)}" if fields else "Replace the whole series"
         return f"{name!r} cannot be set to a number, because {leaf} varies from year to year. {cure}."
     names = [*known, *(entry for target in known.values() for entry in entry_names(target, model.species))]
-    return (
-        f"{type(model).__name__} has no parameter {name!r}.{suggest(name, names)} "
-        f"Its parameters are {', '.join(known)}."
-    )
+    listed = f"Its parameters are {', '.join(known)}." if known else "All its parameters are series, which are fixed."
+    return f"{type(model).__name__} has no parameter {name!r}.{suggest(name, names)} {listed}"

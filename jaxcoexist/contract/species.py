@@ -81,7 +81,7 @@ def align(name: str, parameter: Parameter, value: Any, species: Sequence[Hashabl
     order = positions(name, found, species)
     if isinstance(value, Series):
         values = value.values[:, order]
-        return value.replace(values=values[:, :, order] if parameter.species_axes == 2 else values)
+        return value._with_species(values[:, :, order] if parameter.species_axes == 2 else values)
     if isinstance(value, Mapping):
         rows = [value[found[i]] for i in order]
         if parameter.species_axes == 2:

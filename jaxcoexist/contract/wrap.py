@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -37,6 +38,7 @@ def from_growth(
     """
     if not callable(function):
         raise TypeError(f"from_growth needs a function of the densities, but got {function!r}.")
+    _check_arguments(function, parameters)
     shapes = {name: _shape(name, value) for name, value in parameters.items()}
     if species is None and not any(shapes.values()):
         raise ValueError("from_growth cannot tell how many species there are; add species=2, or their names.")
@@ -44,6 +46,21 @@ def from_growth(
     count = len(species_rules.labels(species, guessed, parameters)[0])
     axes = tuple((name, len(s) if s in ((count,), (count, count)) else 0) for name, s in shapes.items())
     return _model_class(function, continuous, axes)(species=species, **parameters)
+
+
+def _check_arguments(function: Callable[..., Any], parameters: dict[str, Any]) -> None:
+    try:
+        inspect.signature(function).bind(None, **parameters)
+    except TypeError as error:
+        wanted = ", ".join(["N", *parameters])
+        raise TypeError(
+            f"from_growth calls the function with ({wanted}), which fails: {error}. Give every parameter a "
+            "value. There is no time argument; make a parameter an environment, such as jc.env.Periodic."
+        ) from None
+
+
+def is_wrapped(model: Model) -> bool:
+    return getattr(type(model).factors, "__module__", None) == __name__
 
 
 def _shape(name: str, value: Any) -> tuple[int, ...]:

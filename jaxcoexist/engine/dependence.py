@@ -67,8 +67,24 @@ def _outline(structure: Structure, dtype: Any) -> Outline:
     state = jax.eval_shape(lambda v: equations.initial(structure.build(v)), values)
     N = state.pop("N")
     jaxpr, results = jax.make_jaxpr(functools.partial(_everything, structure), return_shape=True)(values, N, state)
+    if not structure.kind.__module__.startswith("jaxcoexist.models"):
+        _check_repeatable(structure, jaxpr, jax.make_jaxpr(functools.partial(_everything, structure))(values, N, state))
     shapes = [{name: x.shape for name, x in group.items()} for group in (state, results["factors"])]
     return Outline(jaxpr, jax.tree.structure(results), *shapes)
+
+
+def _check_repeatable(structure: Structure, *traces: Any) -> None:
+    """Equations are traced once, so a number that NumPy draws in them would be the same in every year."""
+    constants = []
+    for trace in traces:
+        graph = Graph()
+        unroll(graph, trace, [graph.inputs(k, x.shape) for k, x in enumerate(trace.in_avals)])
+        constants.append({repr(node.detail) for node in graph.nodes if node.operation == "constant"})
+    if constants[0] != constants[1]:
+        raise ModelError(
+            f"The equations of {structure.kind.__name__} give other numbers each time they are called, as np.random "
+            "does. Add a parameter for the noise, and give it an environment such as jc.env.Normal(0, 1)."
+        )
 
 
 def _unrolled(graph: Graph, structure: Structure, present: Any, order: Any = None) -> dict[str, Any]:
@@ -142,10 +158,19 @@ def dependence(structure: Structure, present: tuple[bool, ...], invader: int | N
     results = _unrolled(graph, structure, present)
     residents = [x[list(present)] for x in results["species"]]
     invading = [] if invader is None else [x[invader] for x in results["species"][:2]]
-    if invading and not structure.continuous and graph.is_zero(invading[0]):
+    # A continuous rate may well be zero when the invader's partners are absent too.
+    everyone_else = np.arange(structure.count) != invader
+    if (
+        invading
+        and graph.is_zero(invading[0])
+        and (
+            not structure.continuous or graph.is_zero(_unrolled(graph, structure, everyone_else)["species"][0][invader])
+        )
+    ):
+        meaning = "(1/N) dN/dt" if structure.continuous else "N(t+1)/N(t)"
         raise ModelError(
             f"{structure.kind.__name__}.growth is zero for every absent species. It must be growth per "
-            "capita, N(t+1)/N(t), written without multiplying or dividing by the species' own density."
+            f"capita, {meaning}, written without multiplying or dividing by the species' own density."
         )
 
     def entries(tree: Any) -> frozenset[Entry]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import warnings
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +19,7 @@ from jaxcoexist.engine import hardware
 from jaxcoexist.engine.schedule import BATCHES
 
 _MOST_STEPS = 10**9
+_LEAST_SIGHTINGS = 10
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -37,10 +40,26 @@ def run_length(model: Model, burn_in: Any, steps: Any) -> tuple[int, int]:
         period = float(max(periods))
         cycles = math.ceil(defaults[1] / BATCHES / period)
         defaults = [max(defaults[0], round(10 * period)), BATCHES * round(cycles * period)]
-    return (
-        whole_number("burn_in", defaults[0] if burn_in is None else burn_in, 0, _MOST_STEPS),
-        whole_number("steps", defaults[1] if steps is None else steps, 1, _MOST_STEPS),
-    )
+    burn_in = whole_number("burn_in", defaults[0] if burn_in is None else burn_in, 0, _MOST_STEPS)
+    return burn_in, whole_number("steps", defaults[1] if steps is None else steps, 1, _MOST_STEPS)
+
+
+def chances(leaves: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """For each series, the share of the years that each of its rows takes, without the rows that never come."""
+    weights = {name.partition(".")[0]: x for name, x in leaves.items() if name.endswith(".weights")}
+    return {name: x[x > 0] / x.sum() for name, x in weights.items() if not is_traced(x)}
+
+
+def warn_of_unseen_years(model: Model, steps: int) -> None:
+    """The error knows only the years that came. A rare kind can matter and yet not come."""
+    for name, shares in chances(split(model)[1]).items():
+        if shares.min() * steps < _LEAST_SIGHTINGS and shares.min() * len(shares) < 0.5:
+            warnings.warn(
+                f"The rarest year of {name} is expected {shares.min() * steps:.2g} times in {steps:,} steps, too few "
+                f"for the errors to allow for it. Use steps={math.ceil(_LEAST_SIGHTINGS / shares.min())} or more.",
+                stacklevel=2,
+            )
+            return
 
 
 def seed_words(seed: Any) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxcoexist.declared import is_traced
+from jaxcoexist.engine.equations import ModelError
 from jaxcoexist.engine.graph import Graph
 
 _ELEMENTWISE = frozenset(
@@ -165,5 +166,25 @@ def _index(graph: Graph, equation: Any, operands: list[np.ndarray]) -> np.ndarra
     ]
     if any(argument is None for argument in arguments) or len(graph.nodes) >= 2**24:
         return None
+    _check_in_range(equation, arguments)
     moved = _eagerly(equation, arguments)
     return moved.astype(int) if np.isfinite(moved).all() and not equation.params.get("fill_value") else None
+
+
+def _check_in_range(equation: Any, arguments: list[Any]) -> None:
+    """Where NumPy refuses an index past the end, JAX quietly reads the last entry or drops the update."""
+    name, params, shape = equation.primitive.name, equation.params, arguments[0].shape
+    if name == "dynamic_slice":
+        starts = list(enumerate(arguments[1:]))
+    elif name == "scatter" or (name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS"):
+        numbers = params["dimension_numbers"]
+        axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
+        starts = [(axis, arguments[1][..., k]) for k, axis in enumerate(axes)]
+    else:
+        return
+    for axis, index in starts:
+        if np.any((index < 0) | (index >= shape[axis])):
+            raise ModelError(
+                f"The equations index past the end of an array of {shape[axis]} entries. Code counts from 0, "
+                "so N[0] is the first species, although names such as Y1 count from 1."
+            )

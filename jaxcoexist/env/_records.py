@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +22,8 @@ class Series(Environment):
     whole years are drawn at random, in proportion to ``weights`` if given. All resampled series of one
     length draw the same year, so parameters observed together stay together.
 
-    The columns of a DataFrame are matched to the model's species by name.
+    The columns of a DataFrame are matched to the model's species by name. If several series of a model have
+    an index of years, it must be the same.
 
     >>> float(Series([1.0, 3.0], resample=True, weights=[3, 1]).mean())
     1.5
@@ -32,21 +34,31 @@ class Series(Environment):
     weights = shared(0, default=None, ndim=1, doc="relative frequency of each year")
     _data = ("values", "weights")
     _columns: tuple[Any, ...] | None
+    _years: tuple[str, ...] | None
 
     def __init__(self, values: Any, resample: bool = False, weights: Any = None) -> None:
         columns = tuple(values.columns) if hasattr(values, "columns") else None
+        # pandas' default index is a position, not a year.
+        dated = hasattr(values, "loc") and hasattr(values, "index") and list(values.index) != list(range(len(values)))
+        years = tuple(map(str, values.index)) if dated else None
         values = as_numbers("Series' values", values)
         if values.ndim == 0:
             raise ValueError("Series' values need years on the first axis, but got a single number.")
         if weights is not None and not resample:
             raise ValueError("Series' weights apply only to resampled years; add resample=True.")
         super().__init__(values, resample, np.ones(len(values)) if weights is None else weights)
-        vars(self)["_columns"] = columns
+        vars(self).update(_columns=columns, _years=years)
         if self.weights.shape != (len(values),) or not (is_traced(self.weights) or self.weights.sum() > 0):
             raise ValueError(f"Series' weights must be {len(values)} numbers, one a year, and not all zero.")
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "weights": self.weights if self.resample else None}
+
+    def _with_species(self, values: Any) -> Series:
+        """The same years, with the columns already in the order of a model's species."""
+        series = self.replace(values=values)
+        vars(series)["_years"] = self._years
+        return series
 
     def mean(self) -> jax.Array:
         return jnp.tensordot(self.weights / self.weights.sum(), self.values, 1)
@@ -60,6 +72,18 @@ class Series(Environment):
     @staticmethod
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
         return prepared["values"][driver]
+
+
+def check_same_years(values: Mapping[str, Any]) -> None:
+    """Series are paired by row, so those that name their years must name the same ones."""
+    years = {name: x._years for name, x in values.items() if isinstance(x, Series) and x._years}
+    for (one, first), (other, second) in itertools.pairwise(years.items()):
+        for row, (a, b) in enumerate(itertools.zip_longest(first, second, fillvalue="missing"), 1):
+            if a != b:
+                raise ValueError(
+                    f"The series for {one} and {other} cover different years: row {row} is {a} in one and {b} in the "
+                    "other. Keep the years they share, or pair them by row with .reset_index(drop=True)."
+                )
 
 
 class Periodic(Environment):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -91,6 +92,11 @@ def _storable(labels: Any) -> np.ndarray:
     return labels if labels.dtype.kind in "iuf" else np.array([str(label) for label in labels], dtype=object)
 
 
+def _without_spaces(name: str) -> str:
+    """NetCDF and Zarr list a variable's coordinates with spaces between them, and take / for a group."""
+    return re.sub(r"[\s/]+", "_", name)
+
+
 def _set(grid: Grid, model: Model, name: str, dims: tuple[str, ...], values: np.ndarray) -> names.Target:
     target = names.resolve(model, name)
     wrong = np.argwhere(~target.parameter.admits(values))
@@ -139,11 +145,11 @@ def _add_table(grid: Grid, model: Model, dim: str, table: pd.DataFrame) -> None:
             # Text and samplers' counters label the rows. An unknown number may be a misspelt parameter.
             if not is_bookkeeping(name) and not np.isnan(numbers).all():
                 raise ValueError(f"{error} Rename the table's column {name!r}, or drop it.") from None
-            label = name.lstrip(".")
+            label = _without_spaces(name.lstrip("."))
             grid.coords[f"{label}_column" if label in grid.coords else label] = ((dim,), _storable(column))
         else:
             _set(grid, model, name, (dim,), numbers)
-            grid.coords[name] = ((dim,), numbers)
+            grid.coords[_without_spaces(name)] = ((dim,), numbers)
     if len(grid.settings) == before:
         raise ValueError(f"None of the table's columns is a parameter of {type(model).__name__}.")
 

@@ -18,7 +18,7 @@ import xarray as xr
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine import hardware
-from jaxcoexist.engine.settings import Settings, whole_number
+from jaxcoexist.engine.settings import Settings, warn_of_unseen_years, whole_number
 from jaxcoexist.grid import axes, cluster, metadata, progress
 from jaxcoexist.grid.tiles import Analysis, Arrays, Job, Tiling, tile_shape
 from jaxcoexist.results import load
@@ -96,6 +96,8 @@ def run(
 ) -> xr.Dataset:
     """``notice`` sees the results of each tile that is computed."""
     settings, grid = choose_settings(model, options), axes.parse(model, over)
+    if any(name.endswith("_se") for name in analysis.variables):
+        warn_of_unseen_years(model, settings.steps)
     location, client = options.get("store"), options.get("client")
     if client is not None:
         cluster.check(client)

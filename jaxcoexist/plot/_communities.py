@@ -14,7 +14,7 @@ from matplotlib.patches import FancyArrowPatch, Patch
 from jaxcoexist.plot import _style as style
 
 _MOST_COMMUNITIES = 130
-_MOST_LABELS = 30
+_MOST_LABELS = 15
 
 
 def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
@@ -40,18 +40,16 @@ def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
     for low, high, name in [(1e-4, 1, "coexistence"), (1, widest, "priority_effect")][: 1 + (widest > 1)]:
         rho = np.geomspace(low, high, 300)
         ax.fill_between(
-            rho, rho, 1 / rho, color=style.outcome_colours([name])[0], alpha=0.45, linewidth=0, label=style.words(name)
+            rho, rho, 1 / rho, color=style.outcome_colours([name])[0], alpha=0.2, linewidth=0, label=style.words(name)
         )
-    for label, x, y in points:
-        ax.plot(x, y, "o", color="black", markersize=4 if len(x) < 20 else 1.5)
-        if len(x) and len(points) <= _MOST_LABELS:
-            ax.annotate(
-                style.text(label),
-                (np.median(x), np.median(y)),
-                xytext=(3, 3),
-                textcoords="offset points",
-                fontsize="x-small",
-            )
+    for k, (label, x, y) in enumerate(points):
+        look: dict[str, Any] = {"marker": "o", "color": "black"}
+        if len(points) <= _MOST_LABELS and len(x):
+            look = {"marker": "os^DvP*"[k % 7], "color": style.line_style(k)["color"], "label": style.text(label)}
+        few = len(x) < 20
+        ax.plot(
+            x, y, linestyle="", markersize=6 if few else 2.5, markeredgecolor="black", markeredgewidth=0.6 * few, **look
+        )
     ax.set(
         xlabel="niche overlap, ρ",
         ylabel="fitness ratio, first / second",
@@ -61,9 +59,8 @@ def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
     )
     if missing:
         ax.set_title(f"{missing} not shown: facilitation, or no value", fontsize="small")
-    style.legend_beside(
-        ax, [*ax.get_legend_handles_labels()[0], Patch(facecolor="white", edgecolor="grey", label="exclusion")]
-    )
+    pairs = [line for line in ax.lines if not str(line.get_label()).startswith("_child")]
+    style.legend_beside(ax, [*ax.collections, Patch(facecolor="white", edgecolor="grey", label="exclusion"), *pairs])
     return ax
 
 

@@ -74,6 +74,14 @@ def contribution_lines(result: xr.Dataset, invader: Any = None, *, ax: Axes | No
     return ax
 
 
+def _leave_the_dying_behind(ax: Axes, lines: np.ndarray) -> None:
+    """A species on its way out would stretch a log axis over hundreds of decades, and flatten the rest."""
+    lines = np.ma.masked_less_equal(np.ma.masked_invalid(lines), 0)
+    lasting = (lines[:, 3 * lines.shape[1] // 4 :] > 1e-12 * lines.max()).filled(False).any(axis=1)
+    if lasting.any() and lines.min() < 1e-6 * lines[lasting].min():
+        ax.set_ylim(1e-6 * lines[lasting].min(), 3 * lines.max())
+
+
 def trajectory(result: xr.Dataset, also: str | Sequence[str] = (), *, log: bool = True, ax: Axes | None = None) -> Axes:
     """The densities of a simulation through time, and ``also`` other variables such as ``"P"``."""
     style.grid_axes(style.need(result, "density", "simulate"), 0, ["time", "species"])
@@ -88,6 +96,8 @@ def trajectory(result: xr.Dataset, also: str | Sequence[str] = (), *, log: bool 
     for k, (label, values) in enumerate(lines):
         ax.plot(result.time, values, linewidth=0.9, label=label, **style.line_style(k))
     ax.set(xlabel="time", ylabel="density", yscale="log" if log else "linear")
+    if log and lines:
+        _leave_the_dying_behind(ax, np.array([values for _, values in lines]))
     ax.margins(x=0)
     ax.ticklabel_format(axis="x", useOffset=False)
     style.legend_beside(ax)

@@ -58,7 +58,9 @@ def region(
     ax, plane = style.axes(ax), _plane(result, dims)
     handles: list[Any] = []
     if fill:
-        names = flag_names(style.need(result, "outcome", "sweep"))
+        if "outcome" not in result:
+            raise ValueError("Outcomes need a sweep of every invader. Leave out invaders=, or add fill=False.")
+        names = flag_names(result.outcome)
         colours = style.outcome_colours(list(names.values()))
         codes = plane.outcome.values
         ax.pcolormesh(

@@ -4,7 +4,8 @@ Every reader takes ``columns`` (a dict that renames the file's columns, or drops
 ``where`` (a dict of values that select rows), ``sheet``, ``encoding`` and ``decimal``.
 """
 
-from jaxcoexist.read._records import draws, series
+from jaxcoexist.read._draws import draws
+from jaxcoexist.read._series import series
 from jaxcoexist.read._species import matrix, pairs, parameters
 
 __all__ = ["draws", "matrix", "pairs", "parameters", "series"]

@@ -35,7 +35,10 @@ def species_column(table: Table) -> int:
     unique = [k for k in texts if len(set(table.text(k))) == len(table.rows)]
     if texts or not table.names[table.columns[0]]:
         return (unique or texts or table.columns)[0]
-    return table.require("species")
+    raise ValueError(
+        f"{table.path}, row {table.header_line}: there is no column 'species'. The columns are "
+        f"{', '.join(table.listed)}; map one to species, or add the species' names (in R, as rownames)."
+    )
 
 
 def _parameter_columns(

@@ -1,10 +1,12 @@
 """Simulation, statistics and attractors."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG_6A, KC2009, words
 
 import jaxcoexist as jc
+from jaxcoexist.analyses.selection import status_of_starts
 
 
 def test_a_simulation_continues_from_its_own_state():
@@ -31,6 +33,8 @@ def test_statistics_are_those_of_the_simulated_years():
     assert found.mean_se.sel(quantity="E") == pytest.approx(np.pi / np.sqrt(3 * 2000), rel=0.4)
     with pytest.raises(ValueError, match="no quantity 'Q'"):
         jc.statistics(model, of="Q")
+    with pytest.raises(ValueError, match="Name one, as 'G1'"):
+        jc.statistics(model, of="G")
 
 
 def test_the_ricker_map_has_its_known_attractors():
@@ -59,3 +63,18 @@ def test_a_sweep_finds_the_alternative_attractors():
     found = jc.sweep(FIG_6A, {"Y2": [89, 90, 91, 92, 93]}, starts=8, invaders=1).squeeze()
     assert words(found.status) == ["ok", *["alternative_attractors"] * 3, "ok"]
     assert np.ptp(found.rate_by_start.sel(Y2=91).values) > 0.01
+
+
+def test_a_death_from_one_start_is_an_alternative_if_another_start_lives():
+    def allee(N, r, a):
+        return jnp.exp(r - a @ N) * (0.01 + N.sum()) / (0.05 + N.sum())
+
+    found = jc.sweep(jc.from_growth(allee, r=[1, 1], a=[[10, 5], [5, 10]]), starts=4)
+    assert (words(found.status), words(found.outcome)) == (["alternative_attractors"] * 2, "flagged")
+
+
+def test_a_start_that_is_still_on_its_way_elsewhere_is_not_ignored():
+    status = np.array([[0, 1], [0, 1], [0, 0], [0, 4], [3, 0]])
+    rate = np.array([[1, 1], [1, 2], [1, 2], [1, np.nan], [np.nan, 1]])
+    found = [jc.Status(code).name for code in status_of_starts(status, (rate, np.full(rate.shape, 0.01)))]
+    assert found == ["OK", "NOT_SETTLED", "ALTERNATIVE_ATTRACTORS", "ALTERNATIVE_ATTRACTORS", "NOT_FINITE"]

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIG_6A, KC2009
+from helpers import FIG_6A, KC2009, assert_within
 
 import jaxcoexist as jc
 
@@ -31,3 +31,18 @@ def test_short_cuts_are_as_accurate_as_they_claim(model, over, tolerance):
 def test_a_kink_or_a_narrow_peak_is_not_smoothed_over(shape):
     model, over = jc.from_growth(lambda N, x: shape(x) / (1 + N.sum()), x=[0.1, 0.2]), {"x1": np.linspace(0, 1, 401)}
     np.testing.assert_allclose(jc.sweep(model, over, tolerance=1e-6).rate, jc.sweep(model, over).rate, atol=2e-6)
+
+
+def rare_disasters(chance):
+    Y = jc.env.Series([[5, 5], [1e-4, 5]], resample=True, weights=[1 - chance, chance])
+    return jc.models.BevertonHolt(G=1, Y=Y, s=0, alpha=[[1, 0.995], [0.98, 1]])
+
+
+def test_a_run_does_not_stop_before_the_rare_years_have_come():
+    exact = np.log(5 / (1 + 0.995 * 4)) + 1e-3 * np.log(1e-4 / 5)
+    # In these seeds the first 2,500 years hold no disaster.
+    for seed in (12, 27, 28):
+        found = jc.sweep(rare_disasters(1e-3), seed=seed, tolerance=1e-3, invaders=1)
+        assert_within(found.rate, exact, found.rate_se)
+    with pytest.warns(UserWarning, match="rarest year of Y is expected 0.1 times"):
+        jc.sweep(rare_disasters(1e-5), invaders=1)

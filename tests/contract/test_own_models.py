@@ -1,4 +1,6 @@
+import itertools
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ from helpers import assert_within, words
 from scipy.integrate import solve_ivp
 
 import jaxcoexist as jc
+from jaxcoexist.contract.logarithm import log_of
 from jaxcoexist.engine.community import Community
 
 
@@ -30,6 +33,10 @@ def model_with(factors=lambda self, N, state: {"C": jnp.sum(N)}, growth=lambda s
             {"factors": lambda self, N, state: {"C": jnp.mean(self.Y) * jnp.sum(N)}},
             "depends on the Y of a species that is absent",
         ),
+        ({"factors": lambda self, N, state: {"C": N[1] + N[2]}}, "counts from 0"),
+        ({"factors": lambda self, N, state: {"C": N[np.array([1, 2])].sum()}}, "counts from 0"),
+        ({"growth": lambda self, f: (self.Y / (1 + f["C"])).at[2].set(1)}, "counts from 0"),
+        ({"growth": lambda self, f: np.random.default_rng().uniform(1, 2, 2) / f["C"]}, "give it an environment"),
         ({"initial": lambda self: {"P": 1.0}}, "advance must return the variables that initial"),
     ],
 )
@@ -38,9 +45,54 @@ def test_the_usual_mistakes_are_explained(methods, message):
         jc.sweep(model_with(**methods), {})
 
 
-def test_next_density_in_place_of_growth_is_explained():
+@pytest.mark.parametrize("continuous", [False, True])
+def test_total_growth_in_place_of_per_capita_is_explained(continuous):
     with pytest.raises(jc.ModelError, match="per capita"):
-        jc.invasion_rates(jc.from_growth(lambda N, Y: N * Y / (1 + N.sum()), Y=[4, 2]))
+        jc.invasion_rates(jc.from_growth(lambda N, Y: N * Y / (1 + N.sum()), Y=[4, 2], continuous=continuous))
+
+
+def test_a_function_with_the_wrong_arguments_is_explained():
+    with pytest.raises(TypeError, match="no time argument"):
+        jc.from_growth(lambda t, N, r: r - N, r=[1, 2])
+
+
+def test_a_resident_survives_a_crash_below_the_smallest_float():
+    model = jc.from_growth(lambda N, r, a: jnp.exp(r - a @ N), r=[8.0, 8.0], a=[[1, 0.5], [0.5, 1]])
+    found = jc.sweep(model)
+    # A persisting Ricker resident's mean density is r, whatever its dynamics.
+    assert_within(found.rate, 8 - 0.5 * 8, found.rate_se)
+    assert words(found.outcome) == "coexistence"
+
+
+@pytest.mark.parametrize(
+    ("growth", "log"),
+    [
+        (lambda x, s: s + 3 * jnp.exp(-x), lambda x, s: np.logaddexp(np.log(s) if s else -np.inf, np.log(3) - x)),
+        (lambda x, s: jnp.exp(-x) / (1 + s) * jnp.exp(-x), lambda x, s: -2 * x - np.log1p(s)),
+        (lambda x, s: jnp.exp(-x) + jnp.exp(s - x), lambda x, s: np.log1p(np.exp(s)) - x),
+        (lambda x, s: (s - 2) * jnp.exp(-x) + 1, lambda x, s: np.log1p((s - 2) * np.exp(-x))),
+    ],
+)
+def test_the_log_of_growth_and_its_slope_survive_underflow(growth, log, x64):
+    both = jax.jit(jax.value_and_grad(lambda x, s: log_of(lambda: growth(x, s))))
+    for x, s in itertools.product([2.0, 700.0, 5000.0], [0.0, 0.5]):
+        expected = log(x, s), (log(x + 1e-4, s) - log(x - 1e-4, s)) / 2e-4
+        np.testing.assert_allclose(both(x, s), expected, rtol=1e-7, atol=1e-12)
+
+
+def test_new_growth_replaces_the_log_growth_that_a_subclass_inherits(x64):
+    class Doubled(jc.models.Ricker):
+        def growth(self, factors):
+            return 2 * super().growth(factors)
+
+    rates = jc.invasion_rates(Doubled(G=1, Y=[2, 2], s=0, alpha=[[1, 0.5], [0.5, 1]]), steps=100)
+    np.testing.assert_allclose(rates, np.log(4) / 2)
+
+
+def test_a_partition_says_when_the_factors_are_only_densities():
+    model = jc.from_growth(lambda N, b: 0.8 + 0.2 * b / (b @ N), b=jc.env.LogNormal([0, 0], 1))
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="limiting factor is the densities"):
+        jc.partition(model)
 
 
 def test_sharing_is_found_without_being_declared():

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import openpyxl
 import pytest
@@ -159,6 +161,35 @@ def test_draws_as_samplers_write_them(file):
 )
 def test_a_yearly_series(file, content):
     assert jc.read.series(file(content))["a"].tolist() == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Y[0],Y[1]\n1,2\n", r"column 'Y\[0\]': numbers count the model's species from 1 to 2"),
+        ("Y.1,Y.2,Y.3\n1,2,3\n", "column 'Y.3': numbers count"),
+        ("draw,species,Y\n1,a,9\n1,b,2\n2,a,8\n2,b,3\n", "column 'species': .* a row must hold a whole draw"),
+        (".draw,i,Y\n1,1,9\n1,2,2\n2,1,8\n2,2,3\n", "column 'i': .* a row must hold a whole draw"),
+    ],
+)
+def test_draws_that_would_go_to_the_wrong_species_are_refused(file, content, message):
+    with pytest.raises(ValueError, match=message):
+        jc.read.draws(file(content), ANNUALS(1, 5, 0, 1, species=["a", "b"]))
+
+
+def test_series_of_different_years_are_not_paired(file):
+    early, late = (jc.read.series(file(f"year,a,b\n{year},0.1,0.2\n{year + 1},0.3,0.4\n")) for year in (2001, 2002))
+    model = ANNUALS(jc.env.Series(early), 5, 0, 1)
+    with pytest.raises(ValueError, match="G and Y cover different years: row 1 is 2001 in one and 2002"):
+        model.replace(Y=jc.env.Series(late))
+    for other in (early, late.reset_index(drop=True)):
+        assert model.replace(Y=jc.env.Series(other)).Y.values[1, 0] == 0.3
+
+
+@pytest.mark.parametrize("month", [lambda k: k + 1, lambda k: datetime.date(2000, k + 1, 1).strftime("%B")])
+def test_months_in_their_own_column(file, month):
+    path = file("Year,Month,rain\n" + "".join(f"{2001 + k // 12},{month(k % 12)},{k}\n" for k in range(24)))
+    assert jc.read.series(path, per_year="mean").rain.to_dict() == {2001: 5.5, 2002: 17.5}
 
 
 def test_months_become_years(file):

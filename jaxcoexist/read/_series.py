@@ -1,95 +1,27 @@
-"""Files whose rows are draws or years."""
+"""Files whose rows are years."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxcoexist.contract import names
-from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.species import plain_name
 from jaxcoexist.declared import Option
-from jaxcoexist.grid.axes import is_bookkeeping
 from jaxcoexist.read._species import declared_range, species_column
 from jaxcoexist.read._table import FileOptions, Source, Table, is_number
 
 _TIME = ("year", "years", "yr", "date", "time", "month")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _YEAR = re.compile(r"[xX]?([12]\d{3})")
 _DATE = re.compile(r"(\d{4})([-/])(\d{1,2})(?:\2(\d{1,2}))?(?:[ T]00:00.*)?")
 
 
-def _key(name: str) -> str:
-    """The same for alpha[1,2], R's alpha.1.2. and alpha_1_2."""
-    return plain_name(re.sub(r"[\[\],]", " ", name))
-
-
-def _spellings(model: Model, renames: Mapping[str, str | None]) -> dict[str, set[str]]:
-    """Every way a column may name a parameter, and the parameters that it could then mean."""
-    spellings: dict[str, set[str]] = {}
-    for leaf, target in names.leaves(model).items():
-        proper = names.entry_names(target, model.species)
-        for stem in [leaf, *(old for old, new in renames.items() if new == leaf)]:
-            spellings.setdefault(_key(stem), set()).add(leaf)
-            for name, index in zip(proper, np.ndindex(target.shape), strict=True):
-                numbers = [str(i + 1) for i in index]
-                labels = [
-                    str(model.species[i]) if axis < target.species_axes else str(i + 1) for axis, i in enumerate(index)
-                ]
-                forms = [" ".join([stem, *labels]), " ".join([stem, *numbers])]
-                for form in [
-                    *forms,
-                    *([stem + "".join(numbers)] if max(target.shape, default=10) < 10 or len(index) == 1 else []),
-                ]:
-                    spellings.setdefault(_key(form), set()).add(name)
-    return spellings
-
-
-def draws(path: Source, model: Model, **options: Unpack[FileOptions]) -> pd.DataFrame:
-    """Posterior or bootstrap draws, one a row, ready to pass as ``over``.
-
-    A column may be named ``Y[avena]``, ``Y[1]``, ``Y1``, ``Y_avena`` or ``alpha.1.2``, and mapping ``lambda``
-    to ``Y`` renames all of ``lambda[...]``. Columns that are not parameters are left out with a warning.
-    """
-    if not isinstance(model, Model):
-        raise TypeError("draws needs a model, not its class, because the columns refer to its species.")
-    table, renames = Table(path, options), options.get("columns") or {}
-    spellings, dropped = (_spellings(model, renames), [_key(old) for old, new in renames.items() if new is None])
-    found: dict[str, int] = {}
-    data: dict[str, Any] = {}
-    unused = []
-    for column in table.columns:
-        written = table.names[column]
-        meanings = spellings.get(_key(written), set())
-        meanings = {name for name in meanings if written.startswith(name[0])} if len(meanings) > 1 else meanings
-        if len(meanings) == 1:
-            (name,) = meanings
-            if found.setdefault(name, column) != column:
-                raise ValueError(
-                    f"{table.path}, row {table.header_line}: {table.original[found[name]]!r} (column "
-                    f"{found[name] + 1}) and "
-                    f"{table.original[column]!r} (column {column + 1}) could each be {name}. Rename or remove one."
-                )
-            data[name] = table.numbers(column, name, names.resolve(model, name).parameter)
-        elif plain_name(written) in ("chain", "iteration"):
-            data[plain_name(written)] = table.text(column)
-        elif not is_bookkeeping(written) and not any(f"{_key(written)} ".startswith(f"{stem} ") for stem in dropped):
-            unused.append(table.original[column] or f"column {column + 1}")
-    if not found:
-        raise ValueError(
-            f"{table.path}, row {table.header_line}: none of the columns ({', '.join(table.listed[:12])}) is a "
-            "parameter of "
-            f"{type(model).__name__} with the species {', '.join(map(str, model.species))}. Map a column to one, "
-            "as lambda to Y."
-        )
-    if unused:
-        shown = ", ".join(unused[:12]) + (", ..." if len(unused) > 12 else "")
-        warnings.warn(f"{table.path}: left out columns that are not parameters of the model: {shown}.", stacklevel=2)
-    return pd.DataFrame(data, pd.RangeIndex(1, len(table.rows) + 1, name="draw"))
+def _whole(cell: str) -> str:
+    """2001 for a spreadsheet's 2001.0."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
 
 
 def _by_year(table: Table, column: int, values: pd.DataFrame, how: str, first_month: int) -> pd.DataFrame:
@@ -106,6 +38,21 @@ def _by_year(table: Table, column: int, values: pd.DataFrame, how: str, first_mo
             stacklevel=3,
         )
     return values.groupby(year).agg(how)[whole].rename_axis("year")
+
+
+def _join_dates(table: Table) -> None:
+    """Write a date that is spread over the columns year, month and perhaps day into the first of them."""
+    year, month, day = (table.find(name) for name in ("year", "month", "day"))
+    if year is None or month is None or len(set(table.text(year))) == len(table.rows):
+        return
+    for row in table.rows:
+        name = _whole(row.cells[month]).lower()
+        number = next((str(k) for k, start in enumerate(_MONTHS, 1) if name.startswith(start)), name)
+        if not number.isdecimal() or not 1 <= int(number) <= 12:
+            raise table.fail(row, month, f"{row.cells[month]!r} is not a month from 1 to 12, or its English name.")
+        parts = [row.cells[year], number, *([] if day is None else [row.cells[day]])]
+        row.cells[year] = "-".join(_whole(part).zfill(2) for part in parts)
+    table.columns = [k for k in table.columns if k not in (month, day)]
 
 
 def _leave_out_text(table: Table, time: int | None) -> None:
@@ -129,6 +76,7 @@ def series(
 
     The file may have a row a year, or a row a species and a column a year. ``per_year="sum"`` or ``"mean"``
     turns monthly rows into years, which begin in ``first_month`` and are named after the year they end in.
+    Months are in a column of dates (1995-10), or in the columns year and month.
     With ``model``, the values are checked against the range of ``parameter``.
     """
     Option(choices=(None, "sum", "mean")).check("per_year", per_year)
@@ -144,6 +92,7 @@ def series(
             f"{table.path}, row {table.header_line}: the first row must name the columns, but it holds numbers."
         )
 
+    _join_dates(table)
     time = next((k for name in _TIME if (k := table.find(name)) is not None), None)
     if (
         time is None
@@ -159,12 +108,14 @@ def series(
             if k != time
         }
     )
+    if values.empty:
+        raise ValueError(f"{table.path}, row {table.header_line}: there is a column of times, but none of values.")
     if time is None:
         return values if per_year is None else _by_year(table, table.require("date"), values, per_year, first_month)
     labels = table.labels(time, unique=True)
     if per_year is not None:
         return _by_year(table, time, values, per_year, first_month)
-    labels = [re.sub(r"^(\d+)[.,]0+$", r"\1", label) for label in labels]
+    labels = list(map(_whole, labels))
     dated = [label[0].isdecimal() for label in labels]
     if any(dated) and not all(dated):
         raise table.fail(
