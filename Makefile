@@ -4,13 +4,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint figures bench notebooks
+.PHONY: demo test test-full lint figures bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
 
 test: .venv/dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-full: .venv/dev
+	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist loadfile -m ""
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -68,7 +68,7 @@ def test_slopes_along_fig_6a_are_right_or_flagged():
             KC2009.replace(Y=[6, 7], G=BETA.replace(rho=0.3, autocorrelation=0.2)),
             {"G.a": 0.5, "G.b2": 0.5, "G.rho": 0.3, "G.autocorrelation": 0.2, "Y2": 7},
         ),
-        (LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}),
+        pytest.param(LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}, marks=pytest.mark.slow),
     ],
 )
 def test_environments_are_differentiable(model, values):

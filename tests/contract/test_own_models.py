@@ -159,7 +159,7 @@ class Chemostat(jc.ContinuousModel):
         return {"S": 0.1 * (5 - state["S"]) - jnp.sum(N * (self.growth(factors) + 0.1))}
 
 
-@pytest.mark.parametrize("period", [1, 60])
+@pytest.mark.parametrize("period", [pytest.param(1, marks=pytest.mark.slow), 60])
 def test_a_forced_equation_agrees_with_scipy(period):
     def field(t, y):
         uptake = (

@@ -86,7 +86,7 @@ def test_the_helper_kernels_lower_for_cuda(monkeypatch):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.jacfwd])
-@pytest.mark.parametrize("model", [KC2009, VOLTERRA])
+@pytest.mark.parametrize("model", [KC2009, pytest.param(VOLTERRA, marks=pytest.mark.slow)])
 def test_the_pure_function_and_its_gradients_lower_for_cuda(model, transform):
     assert "while" in assert_lowers(transform(lambda w: jc.invasion_rates(model.replace(w=w))[0]), 0.5)
 

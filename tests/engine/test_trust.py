@@ -105,7 +105,8 @@ model = jc.models.Lottery(jc.env.LogNormal(0, 1), 0.25)
 found = jc.sweep(model, {"death2": np.linspace(0.1, 0.9, 200), "birth.mu1": [0, 1]}, steps=500)
 print(json.dumps([len(used), found.rate.values.tolist()]))
 """
-    count, rates = json.loads(python("-c", script, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3"}))
+    # Clearing XLA_FLAGS also checks the tests' quickly compiled kernels against those that users get.
+    count, rates = json.loads(python("-c", script, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3", "XLA_FLAGS": ""}))
     model = jc.models.Lottery(jc.env.LogNormal(0, 1), 0.25)
     here = jc.sweep(model, {"death2": np.linspace(0.1, 0.9, 200), "birth.mu1": [0, 1]}, steps=500)
     assert count == 3

@@ -101,7 +101,7 @@ def test_killed_and_interrupted_runs_resume_bit_for_bit(tmp_path):
         before = done()
         with subprocess.Popen([sys.executable, "-c", SCRIPT, path], cwd=ROOT, stderr=subprocess.DEVNULL) as process:
             while not ready(before) and process.poll() is None:
-                time.sleep(0.002)
+                time.sleep(0.01)
             time.sleep(chance.uniform(0, 0.06))
             process.send_signal(how)
         assert process.returncode != 0

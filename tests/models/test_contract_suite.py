@@ -67,7 +67,7 @@ CASES = {
     "lotka-volterra": (M.LotkaVolterra(BIRTH, ALPHA), lambda N: BIRTH * (1 - ALPHA @ N)),
     "three-trophic": (M.ThreeTrophic(ALPHA, 0.3 * a[:, None], 0.5), three_levels),
 }
-CLOSE_RELATIVES = ("gradual", "super", "perennial F1", "vacant", "lotka-volterra")
+CLOSE_RELATIVES = ("gradual", "super", "dimensional", "perennial F1", "vacant", "ricker", "lotka-volterra")
 LENGTH = {"burn_in": 1000, "steps": 500}
 
 
