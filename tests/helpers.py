@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jaxcoexist as jc
 
@@ -19,6 +20,11 @@ def plants(**changes):
 FIG_6A = plants(s=[0.8, 0.4])
 KC2009 = plants(G=BETA, Y=[40, 45], a=0.05, sp=0.8)
 LOTTERY = jc.models.Lottery(birth=jc.env.LogNormal([0.7, 0.5], 0.8, rho=0.5), death=0.25)
+
+
+def slow(*values, when=True):
+    """A test case that only `make test-full` runs."""
+    return pytest.param(*values, marks=[pytest.mark.slow] * when)
 
 
 def words(variable):

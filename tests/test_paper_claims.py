@@ -7,7 +7,7 @@ import pkgutil
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, python, words
+from helpers import ROOT, python, slow, words
 
 import jaxcoexist as jc
 import sweeps
@@ -124,6 +124,7 @@ def test_kc2009_fig6_invasion_gets_harder_with_richness_and_predation():
     assert (eta.sel(Y=40).diff("scenario") > 0.2).all()
 
 
+@pytest.mark.slow
 def test_kc2009_approximation_overstates_coexistence_at_this_large_variance():
     for plane in data("kc2009_approximation", 24, steps=10_000).values():
         assert (
@@ -148,6 +149,7 @@ def test_ck2010_fig2_weak_fdp_hinders_and_strong_fdp_helps():
         assert ((weak > none) == (part != "constant")).all()
 
 
+@pytest.mark.slow
 def test_ck2010_fig3_the_predator_collapses_first_in_a_constant_environment():
     constant = _richness.means(RUN, _richness.CK2010.replace(G=0.5, w=1), [1, 2, 3, 4], None, ["P"])
     np.testing.assert_allclose(constant["mean"][:, 0], [17.27, 29.47, 41.24, 0], atol=0.02)
@@ -158,6 +160,7 @@ def test_ck2010_fig3_the_predator_collapses_first_in_a_constant_environment():
     assert data("ck2010_fig3", 2)["constant"]["mean"][1, 0] == pytest.approx(29.47, abs=0.02)
 
 
+@pytest.mark.slow
 def test_ck2010_fig_a1_super_fdp_does_not_weaken():
     eta = data("ck2010_figA1", 2)[""].eta.sel(scenario="100% FDP")
     model = module("ck2010_figA1").MODEL.replace(w=1)
@@ -178,7 +181,7 @@ def test_ck2008_figs_3_and_4_the_stronger_interaction_prevails():
     np.testing.assert_allclose(rho.sel(curve="e"), 1)
 
 
-@pytest.mark.parametrize("name", ["c1983_lottery", "c1983_vacant", "c1983_presettlement", "c1983_leslie"])
+@pytest.mark.parametrize("name", ["c1983_lottery", *map(slow, ["c1983_vacant", "c1983_presettlement", "c1983_leslie"])])
 def test_c1983_coexistence_needs_variation_and_overlapping_generations(name):
     plane = data(name, 11)[""]
     assert area(plane.isel({"birth.sigma": 0})) == 0 < area(plane.isel({"birth.sigma": -1}))

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIG_6A, KC2009, LOTTERY, assert_within, plants, words
+from helpers import FIG_6A, KC2009, LOTTERY, assert_within, plants, slow, words
 
 import jaxcoexist as jc
 
@@ -63,10 +63,17 @@ def test_no_storage_effect_without_variation_or_overlapping_generations(model):
     np.testing.assert_allclose(term(jc.partition(model), "storage")[0], 0, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["exact", "quadratic"])
+STORAGE = [
+    ("instantaneous", 3, True),
+    ("gradual", 3, False),
+    ("instantaneous", 2, False),
+    ("density_dependent", 2, True),
+]
+
+
 @pytest.mark.parametrize(
-    ("fdp", "count", "present"),
-    [("gradual", 3, False), ("instantaneous", 2, False), ("instantaneous", 3, True), ("density_dependent", 2, True)],
+    ("method", "fdp", "count", "present"),
+    [("quadratic", *case) for case in STORAGE] + [slow("exact", *case, when=case != STORAGE[0]) for case in STORAGE],
 )
 def test_when_predation_has_a_storage_effect(method, fdp, count, present):
     found = jc.partition(
@@ -77,7 +84,7 @@ def test_when_predation_has_a_storage_effect(method, fdp, count, present):
     np.testing.assert_allclose(found.contribution.sum("mechanism"), found.rate, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["quadratic", "approximate"])
+@pytest.mark.parametrize("method", ["quadratic", slow("approximate")])
 def test_the_quadratic_form_approaches_the_true_rate(method):
     model = plants(G=jc.env.LogitNormal(0, 1), Y=5, a=0.3, sp=0.5, species=3)
     table = {"G.sigma": [1.2, 0.3], "w": [0.16, 0.01]}

@@ -1,6 +1,7 @@
 import numpy as np
 import optax
 import pytest
+from helpers import slow
 
 import jaxcoexist as jc
 
@@ -9,9 +10,7 @@ MODEL = jc.models.BevertonHolt(G=1, Y=[2, 5], s=0, alpha=[[1, 0.5], [0.5, 1]])
 QUICK = {"steps": 500, "burn_in": 100, "starts": 2, "iterations": 60}
 
 
-@pytest.mark.parametrize(
-    ("optimizer", "iterations"), [(None, 60), pytest.param(optax.lbfgs(), 4, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("optimizer", "iterations"), [(None, 60), slow(optax.lbfgs(), 4)])
 def test_the_best_smallest_rate(optimizer, iterations):
     design = jc.optimize(MODEL, "Y1", optimizer=optimizer, **QUICK | {"iterations": iterations})
     assert design.success

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BETA, FIG_6A, KC2009, LOTTERY, assert_within, plants, words
+from helpers import BETA, FIG_6A, KC2009, LOTTERY, assert_within, plants, slow, words
 
 import jaxcoexist as jc
 
@@ -68,7 +68,7 @@ def test_slopes_along_fig_6a_are_right_or_flagged():
             KC2009.replace(Y=[6, 7], G=BETA.replace(rho=0.3, autocorrelation=0.2)),
             {"G.a": 0.5, "G.b2": 0.5, "G.rho": 0.3, "G.autocorrelation": 0.2, "Y2": 7},
         ),
-        pytest.param(LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}, marks=pytest.mark.slow),
+        slow(LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}),
     ],
 )
 def test_environments_are_differentiable(model, values):
@@ -103,7 +103,7 @@ def test_a_stiff_continuous_model():
     [
         STEADY.replace(predator=False, G=1),
         STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5),
-        pytest.param(KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent"), marks=pytest.mark.slow),
+        slow(KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent")),
     ],
 )
 def test_plain_gradients_are_finite_and_agree_in_both_modes(model, x64):

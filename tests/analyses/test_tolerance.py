@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import FIG_6A, KC2009, assert_within
+from helpers import FIG_6A, KC2009, assert_within, slow
 
 import jaxcoexist as jc
 
@@ -12,9 +12,9 @@ Y, FRACTION = np.linspace(5, 100, 100), np.linspace(0.05, 0.95, 100)
     ("model", "over", "tolerance"),
     [
         (FIG_6A, {"Y1": Y, "Y2": Y}, 1e-4),
-        pytest.param(FIG_6A, {"s1": FRACTION, "s2": FRACTION}, 1e-3, marks=pytest.mark.slow),
+        slow(FIG_6A, {"s1": FRACTION, "s2": FRACTION}, 1e-3),
         (FIG_6A, {"a": 2 * FRACTION[::10], "sp": FRACTION[::10]}, 1e-4),
-        (KC2009, {"Y1": Y, "Y2": Y}, 2e-2),
+        slow(KC2009, {"Y1": Y, "Y2": Y}, 2e-2),
     ],
 )
 def test_short_cuts_are_as_accurate_as_they_claim(model, over, tolerance):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_within, words
+from helpers import assert_within, slow, words
 from scipy.integrate import solve_ivp
 
 import jaxcoexist as jc
@@ -159,7 +159,7 @@ class Chemostat(jc.ContinuousModel):
         return {"S": 0.1 * (5 - state["S"]) - jnp.sum(N * (self.growth(factors) + 0.1))}
 
 
-@pytest.mark.parametrize("period", [pytest.param(1, marks=pytest.mark.slow), 60])
+@pytest.mark.parametrize("period", [slow(1), 60])
 def test_a_forced_equation_agrees_with_scipy(period):
     def field(t, y):
         uptake = (
@@ -175,6 +175,7 @@ def test_a_forced_equation_agrees_with_scipy(period):
     assert found.rate_se < 1e-4
 
 
+@pytest.mark.slow
 def test_a_forced_equation_works_with_the_other_analyses():
     model = Chemostat(best=[14, 21], T=jc.env.Periodic(18, 6, 60))
     slope = jc.sensitivity(model, "T.amplitude", invaders=1)

@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import BETA, FIG_6A, KC2009, LOTTERY
+from helpers import BETA, FIG_6A, KC2009, LOTTERY, slow
 
 import jaxcoexist as jc
 from jaxcoexist.analyses import subcommunities
@@ -41,7 +41,7 @@ def assert_lowers(function, *arguments):
     return text
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [slow(name, when=name == "continuous sensitivity") for name in CALLS])
 def test_every_kernel_lowers_for_cuda(name, monkeypatch):
     lowered = []
 
@@ -86,7 +86,7 @@ def test_the_helper_kernels_lower_for_cuda(monkeypatch):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.jacfwd])
-@pytest.mark.parametrize("model", [KC2009, pytest.param(VOLTERRA, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [KC2009, slow(VOLTERRA)])
 def test_the_pure_function_and_its_gradients_lower_for_cuda(model, transform):
     assert "while" in assert_lowers(transform(lambda w: jc.invasion_rates(model.replace(w=w))[0]), 0.5)
 

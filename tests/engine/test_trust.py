@@ -7,7 +7,7 @@ import os
 import jax
 import numpy as np
 import pytest
-from helpers import BETA, FIG_6A, KC2009, assert_within, plants, python, words
+from helpers import BETA, FIG_6A, KC2009, assert_within, plants, python, slow, words
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -18,7 +18,7 @@ from jaxcoexist.engine.schedule import Blocking, Schedule
 PLANE = {"Y1": np.linspace(5, 100, 21), "Y2": np.linspace(5, 100, 19)}
 
 
-@pytest.mark.parametrize("autocorrelation", [0, 0.9])
+@pytest.mark.parametrize("autocorrelation", [0, slow(0.9)])
 def test_intervals_cover_the_long_run_value(autocorrelation):
     model = KC2009.replace(G=BETA.replace(autocorrelation=autocorrelation))
     truth = jc.sweep(model, {}, steps=2_000_000, seed=1000).rate
@@ -113,7 +113,7 @@ print(json.dumps([len(used), found.rate.values.tolist()]))
     np.testing.assert_allclose(rates, here.rate, atol=1e-12)
 
 
-@pytest.mark.parametrize("model", [FIG_6A, KC2009, plants(G=1, predator=False)])
+@pytest.mark.parametrize("model", [FIG_6A, slow(KC2009), plants(G=1, predator=False)])
 def test_float32_agrees_within_its_stated_tolerance_or_flags(model):
     double, single = (jc.sweep(model, PLANE, dtype=dtype) for dtype in ("float64", "float32"))
     assert single.rate.dtype == np.float32
@@ -131,6 +131,7 @@ def test_other_values_compile_nothing(model, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_memory_is_flat_in_the_number_of_years():
     script = """
 import resource, numpy as np, jaxcoexist as jc

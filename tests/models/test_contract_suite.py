@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_within, plants, seed_predation_year
+from helpers import assert_within, plants, seed_predation_year, slow
 from scipy.integrate import solve_ivp
 
 import jaxcoexist as jc
@@ -67,7 +67,7 @@ CASES = {
     "lotka-volterra": (M.LotkaVolterra(BIRTH, ALPHA), lambda N: BIRTH * (1 - ALPHA @ N)),
     "three-trophic": (M.ThreeTrophic(ALPHA, 0.3 * a[:, None], 0.5), three_levels),
 }
-CLOSE_RELATIVES = ("gradual", "super", "dimensional", "perennial F1", "vacant", "ricker", "lotka-volterra")
+ONE_OF_EACH_FAMILY = ("instantaneous", "lottery", "beverton-holt", "lotka-volterra")
 LENGTH = {"burn_in": 1000, "steps": 500}
 
 
@@ -109,9 +109,7 @@ def test_trajectory_and_rate_follow_the_equations(name):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in CLOSE_RELATIVES)) for name in CASES]
-)
+@pytest.mark.parametrize("name", [slow(name, when=name not in ONE_OF_EACH_FAMILY) for name in CASES])
 def test_sweeps_derivatives_and_the_pure_function_agree(name, x64):
     model = CASES[name][0]
     parameter, value = first_parameter(model)
