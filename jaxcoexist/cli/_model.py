@@ -154,17 +154,19 @@ def _is_count(words: list[str]) -> bool:
     return len(words) == 1 and words[0].isdecimal()
 
 
-def _draws(options: argparse.Namespace, model: Model, pool: Any, set_by_flag: Iterable[str]) -> pd.DataFrame:
+def _draws(options: argparse.Namespace, model: Model, pool: Any) -> pd.DataFrame:
     orders = [[species.plain_name(str(label)) for label in labels] for labels in (pool or model.species, model.species)]
-    draws = read_draws(options.draws, model, _file_options(options), numbered=orders[0] == orders[1])
-    drawn = {(leaf, entry) for leaf, entries in axes.parse(model, draws).settings for entry in entries}
+    return read_draws(options.draws, model, _file_options(options), numbered=orders[0] == orders[1])
+
+
+def _warn_of_overridden(set_by_flag: Iterable[str], model: Model, grid: axes.Grid, path: str) -> None:
+    drawn = {(leaf, e) for (leaf, entries), (_, dims, _) in grid.settings.items() if "draw" in dims for e in entries}
     for name in set_by_flag:
         # Options and environments have no entries to be drawn.
         with contextlib.suppress(ValueError):
             target = names.resolve(model, name)
             if all((target.leaf, entry) in drawn for entry in target.entries):
-                warnings.warn(f"--set {name} has no effect, because {options.draws} gives it.", stacklevel=2)
-    return draws
+                warnings.warn(f"--set {name} has no effect, because {path} gives it.", stacklevel=2)
 
 
 def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
@@ -188,8 +190,10 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
         {name: _values.axis(name, text) for name, text in _values.assignments("--vary", options.vary).items()}
     ]
     if options.draws:
-        over.insert(0, _draws(options, model, pool, texts))
+        over.insert(0, _draws(options, model, pool))
     grid = axes.parse(model, over)
+    if options.draws:
+        _warn_of_overridden(texts, model, grid, options.draws)
     covered = {(t.leaf, e) for t in (names.resolve(model, name) for name in given) for e in t.entries}
     covered |= {(leaf, entry) for leaf, entries in grid.settings for entry in entries}
     for name in unset:

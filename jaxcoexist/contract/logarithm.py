@@ -12,6 +12,11 @@ import numpy as np
 from jax.extend.core import Literal, jaxpr_as_fun
 
 
+def safe_log(x: jax.Array) -> jax.Array:
+    """ln x, with a finite gradient at zero."""
+    return jnp.where(x == 0, -np.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
 def _log_sum(a: jax.Array, b: jax.Array) -> jax.Array:
     # jnp.logaddexp has a custom derivative, which would keep a model off the fast path.
     high = jnp.maximum(a, b)
@@ -54,8 +59,7 @@ def log_of(function: Callable[[], Any]) -> jax.Array:
     def log(atom: Any) -> jax.Array:
         if is_rebuilt(atom):
             return rebuild(atom)
-        x = jnp.where(lost, values[id(atom)], 1.0)
-        return jnp.where(x == 0, -np.inf, jnp.log(jnp.where(x == 0, 1, x)))
+        return safe_log(jnp.where(lost, values[id(atom)], 1.0))
 
     @functools.cache
     def rebuild(variable: Any) -> jax.Array:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcoexist.contract.logarithm import safe_log
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.plan import Plan
@@ -26,11 +27,6 @@ def floor(x: jax.Array) -> float:
 
 def density(log_x: jax.Array) -> jax.Array:
     return jnp.where(log_x == -np.inf, 0, jnp.exp(jnp.maximum(log_x, floor(log_x))))
-
-
-def safe_log(x: jax.Array) -> jax.Array:
-    """ln x, with a finite gradient at zero."""
-    return jnp.where(x == 0, -np.inf, jnp.log(jnp.where(x == 0, 1, x)))
 
 
 def moved_log(log_x: jax.Array, new_density: jax.Array) -> jax.Array:

@@ -45,7 +45,6 @@ def _spellings(model: Model, renames: Mapping[str, str | None], numbered: bool) 
 
 def _refuse_misread(table: Table, column: int, model: Model, stems: set[str], numbered: bool, whole: bool) -> None:
     """A column that is left over may show that the others do not mean what they seem to."""
-    place = f"{table.path}, row {table.header_line}, column {table.original[column] or column + 1!r}"
     count = len(model.species)
     if any(re.fullmatch(rf"{re.escape(stem)}( ?\d+)+", _key(table.names[column])) for stem in stems):
         meaning = (
@@ -53,13 +52,15 @@ def _refuse_misread(table: Table, column: int, model: Model, stems: set[str], nu
             if numbered
             else "a number is ambiguous when --species picks or reorders the species of the other files"
         )
-        raise ValueError(f"{place}: {meaning}. Name the columns after the species, or drop this one.")
+        raise table.fail(table.header, column, f"{meaning}. Name the columns after the species, or drop this one.")
     cells = set(map(plain_name, table.text(column)))
     is_numbers = cells in ({str(k) for k in range(1, count + 1)}, {str(k) for k in range(count)})
     if whole and count > 1 and (is_numbers or cells >= {plain_name(str(label)) for label in model.species}):
-        raise ValueError(
-            f"{place}: it seems to give each row a species, but a row must hold a whole draw. Give each species "
-            "its own columns (in R, with pivot_wider), or drop this one."
+        raise table.fail(
+            table.header,
+            column,
+            "it seems to give each row a species, but a row must hold a whole draw. Give each species "
+            "its own columns (in R, with pivot_wider), or drop this one.",
         )
 
 

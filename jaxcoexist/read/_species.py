@@ -108,10 +108,7 @@ def matrix(path: Source, model: Any = None, parameter: str = "alpha", **options:
     # A bare matrix, with no name for its first column, has no other numbers.
     extra = next((k for k in table.columns if k not in places.values() and any(map(is_number, table.text(k)))), None)
     if extra is not None and not table.original[column]:
-        raise ValueError(
-            f"{table.path}, row {table.header_line}, column {table.original[extra]!r}: this species has no row. "
-            "Add it, or drop the column."
-        )
+        raise table.fail(table.header, extra, "this species has no row. Add it, or drop the column.")
     rule = declared_range(model, parameter)
     return pd.DataFrame({name: table.numbers(k, parameter, rule) for name, k in places.items()}, index=names)
 

@@ -96,7 +96,8 @@ class Table:
             if not row.cells[0].startswith("#") or (len(row.cells) == widest > 1 and not row.cells[0].startswith("# "))
         ]
         start = _find_header(self.path, rows)
-        (self.header_line, header, written), self.rows = rows[start], rows[start + 1 :]
+        self.header, self.rows = rows[start], rows[start + 1 :]
+        self.header_line, header, written = self.header
         if not self.rows:
             raise ValueError(f"{self.path} has a header in row {self.header_line} and no rows under it.")
         header = header + [""] * (min(written, max(len(row.cells) for row in self.rows)) - len(header))
