@@ -12,11 +12,13 @@ from jaxcoexist._version import __version__ as __version__
 _SUBPACKAGES = ("env", "models", "plot", "read", "theory")
 _HOMES = {
     "ContinuousModel": "contract.model",
+    "Fit": "fitting",
     "Model": "contract.model",
     "ModelError": "engine.equations",
     "Status": "status",
     "attractor": "analyses.attractor",
     "boundary": "analyses.boundary",
+    "fit": "fitting",
     "from_growth": "contract.wrap",
     "invasion_graph": "analyses.invasion_graph",
     "invasion_rates": "analyses.rates",
@@ -35,6 +37,7 @@ _HOMES = {
     "sweep": "analyses.sweep",
     "sweep_pairs": "analyses.sweep",
     "tidy": "summaries",
+    "to_csv": "export",
 }
 __all__ = sorted([*_SUBPACKAGES, *_HOMES])
 
@@ -64,6 +67,9 @@ if _TYPE_CHECKING:
     from jaxcoexist.declared import per_species as per_species
     from jaxcoexist.declared import shared as shared
     from jaxcoexist.engine.equations import ModelError as ModelError
+    from jaxcoexist.export import to_csv as to_csv
+    from jaxcoexist.fitting import Fit as Fit
+    from jaxcoexist.fitting import fit as fit
     from jaxcoexist.results import load as load
     from jaxcoexist.status import Status as Status
     from jaxcoexist.summaries import summarize as summarize
