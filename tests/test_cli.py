@@ -123,3 +123,13 @@ def test_errors_are_one_line_and_come_before_the_work(flags, message, tmp_path, 
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert (compilations, (tmp_path / "taken.nc").read_text()) == ([], "precious")
+
+
+def test_a_windows_pipe_takes_any_name(monkeypatch):
+    for arguments, expected in [
+        (["models"], "Σ_j α_ij"),
+        (["sweep", *ANNUALS, "--set", "Y=5", "--species", "α,β"], "\nβ,0.51"),
+    ]:
+        monkeypatch.setattr("sys.stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+        assert main(arguments) == 0
+        assert expected in pipe.buffer.getvalue().decode()

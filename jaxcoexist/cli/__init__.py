@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 import warnings
@@ -17,7 +18,14 @@ def _show_warning(message: Any, *rest: Any, **more: Any) -> None:
     print(f"jaxcoexist: warning: {message}", file=sys.stderr)
 
 
+def _write_any_name() -> None:
+    """Windows gives a pipe a code page with no Greek. Piped output is data, so it is UTF-8, as files are."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
+    _write_any_name()
     options = parser().parse_args(arguments)
     try:
         from jaxcoexist.cli._commands import dispatch
