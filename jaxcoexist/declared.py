@@ -5,9 +5,9 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -111,6 +111,7 @@ def is_traced(value: Any) -> bool:
 
 def as_numbers(name: str, value: Any) -> Any:
     """A float64 copy that nobody can change, or a JAX array if the value is being traced."""
+    value = value.numbers if isinstance(value, Labelled) else value
     if is_traced(value):
         return jnp.asarray(value) * 1.0
     try:
@@ -125,6 +126,72 @@ def as_numbers(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is empty; give it at least one value.")
     numbers.flags.writeable = False
     return numbers
+
+
+Labels = tuple[Hashable, ...]
+
+
+class Labelled(NamedTuple):
+    """Numbers, and for each axis the labels that came with them or None."""
+
+    numbers: Any
+    axes: tuple[Labels | None, ...]
+
+    def take(self, axis: int, order: Sequence[int]) -> Labelled:
+        axes = [
+            labels and tuple(labels[i] for i in order) if k == axis else labels for k, labels in enumerate(self.axes)
+        ]
+        return Labelled(self.numbers.take(np.asarray(order), axis), tuple(axes))
+
+    def following(self, orders: dict[frozenset[str], list[str]], first_axis: int = 0) -> Labelled:
+        """With each axis in the order in which ``orders`` first met its set of labels."""
+        result = self
+        for axis, labels in list(enumerate(self.axes))[first_axis:]:
+            places = {str(label): k for k, label in enumerate(labels or ())}
+            if labels and len(places) == len(labels):
+                result = result.take(axis, [places[x] for x in orders.setdefault(frozenset(places), list(places))])
+        return result
+
+
+def _unless_positions(labels: Iterable[Hashable] | None) -> Labels | None:
+    """The default index of pandas and ArviZ is a position, not a name."""
+    found = () if labels is None else tuple(labels)
+    return None if found == tuple(range(len(found))) else found
+
+
+def has_labels(value: Any) -> bool:
+    """Whether this is a kind of value that can carry labels, or a list of such."""
+    if type(value) in (list, tuple):
+        return any(not isinstance(row, int | float) and has_labels(row) for row in value)
+    return isinstance(value, Mapping) or any(hasattr(value, mark) for mark in ("loc", "columns", "_fields"))
+
+
+def labelled(name: str, value: Any) -> Labelled:
+    """The numbers and labels of a dict, a named tuple, a pandas or xarray object, or nested lists of these."""
+    if isinstance(value, Labelled):
+        return value
+    if isinstance(value, Mapping):
+        return _stacked(name, list(value.values()), tuple(value))
+    if isinstance(value, list | tuple) and has_labels(value):
+        return _stacked(name, value, getattr(value, "_fields", None))
+    numbers = as_numbers(name, value)
+    if hasattr(value, "indexes"):
+        axes = [value.indexes.get(dim) for dim in value.dims]
+    elif has_labels(value):
+        axes = [getattr(value, "index", None), getattr(value, "columns", None)][: numbers.ndim]
+    else:
+        axes = [None] * numbers.ndim
+    return Labelled(numbers, tuple(map(_unless_positions, axes)))
+
+
+def _stacked(name: str, values: Sequence[Any], labels: Labels | None) -> Labelled:
+    orders: dict[frozenset[str], list[str]] = {}
+    rows = [labelled(name, value).following(orders) for value in values]
+    numbers = as_numbers(name, [row.numbers for row in rows])
+    spelt = [[axis and list(map(str, axis)) for axis in row.axes] for row in rows]
+    for other in (axes for axes in spelt if axes != spelt[0]):
+        raise ValueError(f"Every part of {name} must have the same names, but one has {spelt[0]} and another {other}.")
+    return Labelled(numbers, (labels, *rows[0].axes))
 
 
 def positive_number(name: str, value: Any) -> float:
@@ -155,6 +222,8 @@ class Declared:
 
     __signature__ = _ConstructorSignature()
     _keywords: tuple[str, ...] = ()
+    # The labels of an environment's fields, kept until a model matches them to its species.
+    _labels: tuple[tuple[str, tuple[Labels | None, ...]], ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -187,6 +256,7 @@ class Declared:
         except TypeError as error:
             raise TypeError(f"{owner}: {error}. It takes {', '.join(signature.parameters)}.") from None
         bound.apply_defaults()
+        bound.arguments.update(self._in_one_order(bound.arguments))
         vars(self).update(bound.arguments)
         for name, declaration in self.declarations().items():
             if isinstance(declaration, Option):
@@ -194,14 +264,31 @@ class Declared:
             else:
                 vars(self)[name] = self._accept(name, declaration, bound.arguments[name])
 
+    def _in_one_order(self, arguments: Mapping[str, Any]) -> dict[str, Labelled]:
+        """The labelled arguments, with axes that name the same things (resources, years) in the same order."""
+        parameters = self._parameters()
+        found = {name: labelled(name, arguments[name]) for name in parameters if has_labels(arguments[name])}
+        owned = (axis for name, x in found.items() for axis in x.axes[: parameters[name].species_axes] if axis)
+        species = arguments.get("species")
+        names = list(map(str, species if hasattr(species, "__len__") else next(owned, ()))) if found else []
+        orders = {frozenset(names): list(dict.fromkeys(names))}
+        return {name: x.following(orders, parameters[name].species_axes) for name, x in found.items()}
+
     def _accept(self, name: str, parameter: Parameter, value: Any) -> Any:
         label = f"{type(self).__name__}'s {name}"
         numbers = as_numbers(label, value)
         parameter.check(label, numbers)
+        if isinstance(value, Labelled) and any(value.axes):
+            vars(self)["_labels"] = (*self._labels, (name, value.axes))
         return numbers
 
+    def _labelled(self, name: str) -> Labelled:
+        numbers = getattr(self, name)
+        return Labelled(numbers, dict(self._labels).get(name, (None,) * np.ndim(numbers)))
+
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.declarations()}
+        plain = {name: getattr(self, name) for name in self.declarations()}
+        return plain | {name: self._labelled(name) for name, _ in self._labels}
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
         names = self._parameters()

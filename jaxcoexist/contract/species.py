@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
 
-from jaxcoexist.declared import Parameter, is_traced, suggest
+from jaxcoexist.declared import Labelled, Labels, Parameter, has_labels, is_traced, labelled, suggest
 from jaxcoexist.env import Series
 from jaxcoexist.env._base import Environment
+
+MOST_SPECIES = 1000
+# What people call a column or dimension of species, and one of the species that affect them.
+FOCAL_NAMES = ("species", "focal", "taxon", "sp", "spp", "species code", "species name", "species id")
+COMPETITOR_NAMES = ("competitor", "neighbor", "neighbour", "background")
 
 
 def plain_name(name: str) -> str:
@@ -19,22 +24,30 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s._-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
-def labels_of(value: Any) -> tuple[Hashable, ...] | None:
-    """The species names that a dict, a pandas object or a Series made from one carries."""
+def _entry_labels(value: Any) -> list[tuple[Labels | None, ...]]:
+    """The labels along each axis of a parameter's value, or of each field of its environment."""
     if isinstance(value, Series):
-        names = value._columns
-    elif isinstance(value, Mapping):
-        return tuple(value)
-    else:
-        names = tuple(value.index) if hasattr(value, "loc") and hasattr(value, "index") else None
-    # pandas' default index is a position, not a name.
-    return None if names is None or names == tuple(range(len(names))) else names
+        return [value._labelled("values").axes[1:]]
+    if isinstance(value, Environment):
+        return [value._labelled(field).axes for field in value._entrywise]
+    return [labelled("A labelled value", value).axes] if has_labels(value) else []
+
+
+def labels_of(value: Any, axes: int | None = None) -> Labels | None:
+    """The first names that a value carries, along any axis or along its first ``axes``."""
+    return next((names for field in _entry_labels(value) for names in field[:axes] if names), None)
 
 
 def _given_shapes(name: str, value: Any) -> dict[str, tuple[int, ...]]:
     if isinstance(value, Environment):
         return {f"{name}.{field}": shape for field, shape in value._entry_shapes().items()}
-    return {name: np.shape(value)}
+    return {name: labelled(name, value).numbers.shape if has_labels(value) else np.shape(value)}
+
+
+def _checked_count(count: int) -> int:
+    if count > MOST_SPECIES:
+        raise ValueError(f"The model has {count:,} species, and the limit is {MOST_SPECIES:,}. Choose some of them.")
+    return count
 
 
 def labels(
@@ -43,12 +56,13 @@ def labels(
     """The species' labels, and whether they were stated rather than counted."""
     owned = {name: value for name, value in values.items() if parameters[name].species_axes}
     if given is None:
-        given = next(filter(None, map(labels_of, owned.values())), None)
+        given = next(filter(None, (labels_of(x, parameters[name].species_axes) for name, x in owned.items())), None)
     if given is None:
         shapes = [shape for name, value in owned.items() for shape in _given_shapes(name, value).values()]
-        return tuple(range(1, next((shape[0] for shape in shapes if shape), 2) + 1)), False
+        return tuple(range(1, _checked_count(next((shape[0] for shape in shapes if shape), 2)) + 1)), False
     if isinstance(given, int | np.integer) and given >= 1:
-        return tuple(range(1, given + 1)), True
+        return tuple(range(1, _checked_count(int(given)) + 1)), True
+    _checked_count(len(given) if isinstance(given, Sized) else 0)
     names = [] if isinstance(given, str) or not np.iterable(given) else list(given)
     names = [name.item() if isinstance(name, np.generic) else name for name in names]
     if not names or len(set(map(str, names))) < len(names):
@@ -75,22 +89,54 @@ def positions(name: str, found: Sequence[Hashable], species: Sequence[Hashable])
 
 def align(name: str, parameter: Parameter, value: Any, species: Sequence[Hashable]) -> Any:
     """Put labelled values in the order of the species."""
-    found = labels_of(value)
-    if found is None or not parameter.species_axes:
+    if isinstance(value, Series) and set(value._years or ()) == set(species):
+        raise ValueError(f"The series for {name} names the species in its rows, but needs one row a year.")
+    if not parameter.species_axes or labels_of(value) is None:
         return value
-    order = positions(name, found, species)
     if isinstance(value, Series):
-        values = value.values[:, order]
-        return value._with_species(values[:, :, order] if parameter.species_axes == 2 else values)
-    if isinstance(value, Mapping):
-        rows = [value[found[i]] for i in order]
-        if parameter.species_axes == 2:
-            return [align(name, Parameter(1), row, species) for row in rows]
-        return rows
-    numbers = np.asarray(value)[order]
-    if parameter.species_axes == 2 and hasattr(value, "columns"):
-        return numbers[:, positions(name, value.columns, species)]
-    return numbers
+        record = in_species_order(name, value._labelled("values"), species, parameter.species_axes, first=1)
+        return value.replace(values=Labelled(record.numbers, (record.axes[0], *[None] * len(record.axes[1:]))))
+    if isinstance(value, Environment):
+        return _align_fields(name, parameter, value, species)
+    return in_species_order(name, labelled(name, value), species, parameter.species_axes).numbers
+
+
+def in_species_order(name: str, value: Labelled, species: Sequence[Hashable], count: int, first: int = 0) -> Labelled:
+    """With ``count`` axes, from the ``first``, in the order of the species.
+
+    A matrix that names only its columns has its rows in that order too, as R writes one with no row names.
+    """
+    own, rest = value.axes[first : first + count], value.axes[first + count :]
+    named = next(filter(None, own), None)
+    wanted = {plain_name(str(label)) for label in species}
+    if named is None:
+        if any(wanted == {plain_name(str(label)) for label in labels} for labels in rest if labels):
+            raise ValueError(f"{name} names the species in its columns, but needs one row a species. Transpose it.")
+        return value
+    if any(size != len(named) for size, labels in zip(value.numbers.shape[first:], own, strict=False) if not labels):
+        raise ValueError(f"{name} has shape {value.numbers.shape}, but must have a row and a column for each species.")
+    if not own[-1] and positions(name, named, species) != list(range(len(species))):
+        raise _order_in_doubt(name, "its columns")
+    for axis, labels in enumerate(own, first):
+        value = value.take(axis, positions(name, labels or named, species))
+    return value
+
+
+def _align_fields(name: str, parameter: Parameter, environment: Environment, species: Sequence[Hashable]) -> Any:
+    given = {field: environment._labelled(field) for field in environment._entrywise}
+    aligned = {f: in_species_order(f"{name}.{f}", x, species, parameter.species_axes) for f, x in given.items()}
+    moved = [field for field in given if aligned[field].axes != given[field].axes]
+    bare = [field for field, x in given.items() if x.axes and not any(x.axes)]
+    if moved and bare:
+        raise _order_in_doubt(f"{name}.{moved[0]}", f"{name}.{bare[0]}")
+    return environment.replace(**{field: x.numbers for field, x in aligned.items()})
+
+
+def _order_in_doubt(named: str, bare: str) -> ValueError:
+    return ValueError(
+        f"{named} names the species in another order than the model's, so the order of {bare} is in doubt. "
+        "Name the species there too."
+    )
 
 
 def full_shape(parameter: Parameter, value: Any, count: int) -> tuple[int, ...]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcoexist.declared import Parameter, as_numbers, is_traced, option, shared, suggest
+from jaxcoexist.declared import Labelled, Parameter, is_traced, labelled, option, shared, suggest
 from jaxcoexist.env._base import Environment
 
 
@@ -23,7 +23,7 @@ class Series(Environment):
     length draw the same year, so parameters observed together stay together.
 
     The columns of a DataFrame are matched to the model's species by name. If several series of a model have
-    an index of years, it must be the same.
+    years, as an index or in a column called year, they must be the same.
 
     >>> float(Series([1.0, 3.0], resample=True, weights=[3, 1]).mean())
     1.5
@@ -33,32 +33,33 @@ class Series(Environment):
     resample = option(False, doc="draw whole years at random")
     weights = shared(0, default=None, ndim=1, doc="relative frequency of each year")
     _data = ("values", "weights")
-    _columns: tuple[Any, ...] | None
-    _years: tuple[str, ...] | None
 
     def __init__(self, values: Any, resample: bool = False, weights: Any = None) -> None:
-        columns = tuple(values.columns) if hasattr(values, "columns") else None
-        # pandas' default index is a position, not a year.
-        dated = hasattr(values, "loc") and hasattr(values, "index") and list(values.index) != list(range(len(values)))
-        years = tuple(map(str, values.index)) if dated else None
-        values = as_numbers("Series' values", values)
-        if values.ndim == 0:
+        if isinstance(values, Mapping):
+            raise ValueError("Series' values need one row a year, which a dict leaves in doubt. Pass a DataFrame.")
+        record = _with_years(labelled("Series' values", values))
+        if not record.axes:
             raise ValueError("Series' values need years on the first axis, but got a single number.")
         if weights is not None and not resample:
             raise ValueError("Series' weights apply only to resampled years; add resample=True.")
-        super().__init__(values, resample, np.ones(len(values)) if weights is None else weights)
-        vars(self).update(_columns=columns, _years=years)
-        if self.weights.shape != (len(values),) or not (is_traced(self.weights) or self.weights.sum() > 0):
-            raise ValueError(f"Series' weights must be {len(values)} numbers, one a year, and not all zero.")
+        count = len(record.numbers)
+        super().__init__(record, resample, np.ones(count) if weights is None else weights)
+        if self.weights.shape != (count,) or not (is_traced(self.weights) or self.weights.sum() > 0):
+            raise ValueError(f"Series' weights must be {count} numbers, one a year, and not all zero.")
+        (weighted,) = self._labelled("weights").axes
+        if weighted and self._years and tuple(map(str, weighted)) != self._years:
+            raise ValueError("Series' weights and values name different years; give one weight for each year.")
+
+    @property
+    def _years(self) -> tuple[Any, ...] | None:
+        return self._labelled("values").axes[0]
 
     def _arguments(self) -> dict[str, Any]:
-        return {**super()._arguments(), "weights": self.weights if self.resample else None}
+        return {"values": self.values, "resample": self.resample, "weights": self.weights if self.resample else None}
 
-    def _with_species(self, values: Any) -> Series:
-        """The same years, with the columns already in the order of a model's species."""
-        series = self.replace(values=values)
-        vars(series)["_years"] = self._years
-        return series
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. The years and species keep their names."""
+        return super().replace(**{"values": self._labelled("values"), **changes})
 
     def mean(self) -> jax.Array:
         return jnp.tensordot(self.weights / self.weights.sum(), self.values, 1)
@@ -74,9 +75,31 @@ class Series(Environment):
         return prepared["values"][driver]
 
 
+class _YearType(str):
+    """The label of a row that is a kind of year rather than one year."""
+
+
+def _with_years(record: Labelled) -> Labelled:
+    """With the years as text on the first axis, taken from a column of that name if there is one."""
+    columns = [str(label).lower() for label in record.axes[1] or ()] if len(record.axes) == 2 else []
+    if "year" in columns:
+        years = tuple(f"{year:g}" for year in record.numbers[:, columns.index("year")])
+        rest = record.take(1, [k for k, name in enumerate(columns) if name != "year"])
+        return Labelled(rest.numbers, (years, rest.axes[1]))
+    if record.axes and record.axes[0]:
+        years = tuple(year if isinstance(year, _YearType) else str(year) for year in record.axes[0])
+        return Labelled(record.numbers, (years, *record.axes[1:]))
+    return record
+
+
 def check_same_years(values: Mapping[str, Any]) -> None:
     """Series are paired by row, so those that name their years must name the same ones."""
-    years = {name: x._years for name, x in values.items() if isinstance(x, Series) and x._years}
+    named = {name: x._years for name, x in values.items() if isinstance(x, Series) and x._years}
+    types = {name: rows for name, rows in named.items() if isinstance(rows[0], _YearType)}
+    for (one, first), (other, second) in itertools.combinations(types.items(), 2):
+        if set(first) == set(second) and first != second:
+            raise ValueError(f"{one} and {other} list the year types in different orders; use one order for both.")
+    years = {name: rows for name, rows in named.items() if name not in types}
     for (one, first), (other, second) in itertools.pairwise(years.items()):
         for row, (a, b) in enumerate(itertools.zip_longest(first, second, fillvalue="missing"), 1):
             if a != b:
@@ -144,16 +167,10 @@ def year_types(
         if missing := [name for name in names if name not in values]:
             raise ValueError(f"The year type {kind!r} has no value for {missing[0]}.")
     weights = None if frequencies is None else [frequencies[year] for year in years]
-    return {name: _stack_years(name, [types[year][name] for year in years], weights) for name in names}
+    kinds = None if frequencies is None else tuple(map(_YearType, years))
 
+    def series(name: str) -> Series:
+        record = labelled(f"the year types' {name}", [types[year][name] for year in years])
+        return Series(Labelled(record.numbers, (kinds, *record.axes[1:])), weights is not None, weights)
 
-def _stack_years(name: str, rows: list[Any], weights: list[float] | None) -> Series:
-    # Labelled rows (pandas) are aligned by name, and the labels kept for the model to match.
-    columns = tuple(rows[0].index) if hasattr(rows[0], "loc") else None
-    if columns is not None:
-        if any(set(getattr(row, "keys", tuple)()) != set(columns) for row in rows):
-            raise ValueError(f"Every year type's {name} must name the same species: {list(columns)}.")
-        rows = [row.loc[(list(columns),) * row.ndim] for row in rows]
-    series = Series(as_numbers(name, rows), weights is not None, weights)
-    vars(series)["_columns"] = columns
-    return series
+    return {name: series(name) for name in names}
