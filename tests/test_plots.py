@@ -53,3 +53,11 @@ def test_contributions_draws_and_communities():
     assert len(jc.plot.intervals(summary).get_yticks()) == 2
     assert jc.plot.wedge(jc.niche_differences(MODEL, **SHORT)).lines[0].get_ydata() == pytest.approx(1)
     assert jc.plot.invasion_graph(jc.invasion_graph(MODEL, **SHORT)).get_title() == "permanent"
+
+
+def test_legends_spell_species_as_they_were_given():
+    model = MODEL.replace(species=["Avena_fatua", "Poa annua"])
+    plane = jc.sweep(model, {"Y1": Y, "Y2": Y}, **SHORT)
+    expected = {"exclusion by Avena_fatua", "exclusion by Poa annua"}
+    assert expected <= set(legend(jc.plot.region(plane)))
+    assert expected <= set(legend(jc.plot.probabilities(jc.summarize(plane, "Y2"))))

@@ -93,7 +93,10 @@ def probabilities(summary: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     shown = np.flatnonzero(table.any(axis=0))
     if probability.ndim == 1:
         bars = ax.barh(
-            [style.words(names[k]) for k in shown], table[0, shown], color=[colours[k] for k in shown], edgecolor="grey"
+            [style.words(names[k], summary) for k in shown],
+            table[0, shown],
+            color=[colours[k] for k in shown],
+            edgecolor="grey",
         )
         ax.bar_label(bars, fmt="%.3f", padding=3)
         ax.set(xlabel="probability", xlim=(0, 1.1))
@@ -106,7 +109,7 @@ def probabilities(summary: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             "facecolor": colours[k],
             "edgecolor": "grey",
             "linewidth": 0.5,
-            "label": style.words(names[k]),
+            "label": style.words(names[k], summary),
         }
         if len(along) == 1 and not pairs:
             order = np.argsort(probability[along[0]].values)

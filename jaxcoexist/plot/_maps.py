@@ -72,7 +72,7 @@ def region(
             rasterized=True,
         )
         handles += [
-            Patch(facecolor=colours[k], edgecolor="grey", linewidth=0.5, label=style.words(names[k]))
+            Patch(facecolor=colours[k], edgecolor="grey", linewidth=0.5, label=style.words(names[k], result))
             for k in np.unique(codes)
         ]
     for k, (name, scenario) in enumerate([(label, result), *(overlay or {}).items()]):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -29,8 +31,14 @@ def text(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def words(flag: str) -> str:
-    return text(flag.replace("_", " "))
+def words(flag: str, result: xr.Dataset | None = None) -> str:
+    """A flag as a phrase. Flags cannot hold spaces, so a species in one is spelt as the result spells it."""
+    match = re.fullmatch(r"exclusion_(by|of)_(.+)", flag)
+    if match is None:
+        return text(flag.replace("_", " "))
+    known = json.loads(result.attrs.get("species", "[]")) if result is not None else []
+    spelt = next((label for label in map(str, known) if "_".join(label.split()) == match[2]), match[2])
+    return text(f"exclusion {match[1]} {spelt}")
 
 
 def species(label: Any) -> str:
