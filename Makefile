@@ -3,8 +3,14 @@ BIN := .venv/bin
 # Byte-compiling every module takes most of an install, so each is compiled and kept when first imported.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
+# For test-versions. uv finds or fetches each Python, given as a version or a path. Raise the first as JAX allows.
+NEWEST_PYTHON ?= 3.13
+LOWEST_PYTHON ?= 3.11
+TESTS ?= -n 2 --dist loadfile
+UV ?= $(BIN)/uv
+ENVS ?= .venv
 
-.PHONY: demo test test-full lint figures bench notebooks
+.PHONY: demo test test-full test-versions test-newest test-lowest lint figures bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
@@ -40,3 +46,19 @@ $(BIN)/python:
 .venv/dev .venv/bench .venv/notebooks: .venv/%: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
+
+test-versions: test-newest test-lowest
+
+# The newest packages that can be had, and the lowest that pyproject.toml allows, each in an environment of its own.
+test-newest: WANTED = $(NEWEST_PYTHON)
+test-newest: VERSIONS = --upgrade
+test-lowest: WANTED = $(LOWEST_PYTHON)
+test-lowest: VERSIONS = --resolution lowest-direct
+test-newest test-lowest: test-%: | $(UV)
+	$(UV) venv --quiet --allow-existing --python "$(WANTED)" $(ENVS)/$*
+	$(UV) pip install --quiet --python $(ENVS)/$* $(VERSIONS) -e ".[dev]"
+	$(ENVS)/$*/bin/python -c "import sys, jax; print('Python', sys.version.split()[0], 'and JAX', jax.__version__)"
+	$(ENVS)/$*/bin/python -m pytest $(TESTS)
+
+$(BIN)/uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
