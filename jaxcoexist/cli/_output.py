@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import tempfile
 from collections.abc import Callable
@@ -43,9 +44,17 @@ def write(path: Path, force: bool, writer: Callable[[Path], Any]) -> None:
         draft.replace(path)
 
 
+def in_chunks(result: xr.Dataset) -> xr.Dataset:
+    """A store's result a tile at a time where Dask is installed, since the whole may not fit in memory."""
+    chunks = result.status.encoding.get("preferred_chunks")
+    if not chunks or importlib.util.find_spec("dask") is None:
+        return result
+    return result.chunk({dim: size for dim, size in chunks.items() if dim in result.dims})
+
+
 def save(result: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".nc":
-        result.drop_encoding().to_netcdf(path)
+        in_chunks(result).drop_encoding().to_netcdf(path)
     else:
         to_csv(result, path)
 

@@ -6,15 +6,18 @@ A tile is one chunk of each variable. Each chunk is written atomically with a ch
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import os
+import re
 import shutil
+import unicodedata
+import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 import zarr
@@ -22,25 +25,30 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from jaxcoexist.grid import metadata
 from jaxcoexist.grid.axes import Grid
+from jaxcoexist.grid.locking import sole_writer
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tiling
-from jaxcoexist.results import check_format
+from jaxcoexist.results import TRUE_NAMES, check_format
+from jaxcoexist.results._folder import is_foreign
+
+_DRAFT, _READY = ".draft", ".ready"
 
 
 class Store:
-    def __init__(self, path: Path, analysis: Analysis, grid: Grid) -> None:
+    def __init__(self, path: Path, analysis: Analysis, grid: Grid, *, writable: bool = True) -> None:
         self._path = path
-        group = zarr.open_group(path, mode="r+", use_consolidated=False)
+        group = zarr.open_group(path, mode="r+" if writable else "r", use_consolidated=False)
+        on_disk = {true: name for name, true in json.loads(str(group.attrs.get(TRUE_NAMES, "{}"))).items()}
         names = sorted(analysis.variables, key=lambda name: name == "status")
         # Zarr would otherwise skip a chunk that is all fill value, which then looks unwritten.
         with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays: dict[str, Any] = {name: group[name] for name in names}
+            self._arrays: dict[str, Any] = {name: group[on_disk.get(name, name)] for name in names}
         self.tiling = Tiling(grid, self._arrays["status"].chunks[: len(grid.shape)])
 
     def is_done(self, tile: tuple[int, ...]) -> bool:
         """Whether every chunk of a tile is there and passes its checksum."""
-        for name, array in reversed(self._arrays.items()):
+        for array in reversed(self._arrays.values()):
             index = (*tile, *(0,) * (array.ndim - len(tile)))
-            if not self._path.joinpath(name, "c", *map(str, index)).is_file():
+            if not self._path.joinpath(array.path, "c", *map(str, index)).is_file():
                 return False
             try:
                 array[self.tiling.region(tile)]
@@ -62,8 +70,13 @@ class Store:
 
 def _check(path: Path, attributes: dict[str, Any]) -> bool:
     """Whether the store exists. Anything else at the path is refused."""
-    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+    if not path.exists():
         return False
+    if path.is_dir() and not (path / "zarr.json").exists():
+        entries = [entry.name for entry in path.iterdir()]
+        ours = (name in (".lock", ".DS_Store", "lost+found") or name.startswith(_DRAFT) for name in entries)
+        if _READY in entries or all(ours):
+            return False
     try:
         stored = json.loads((path / "zarr.json").read_text(encoding="utf-8"))["attributes"]
         stored["jaxcoexist_format"]
@@ -79,10 +92,26 @@ def _check(path: Path, attributes: dict[str, Any]) -> bool:
     return True
 
 
-def _create(path: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling) -> None:
-    # Built beside its place and then renamed, so that a store is never seen half made.
-    draft = path.with_name(f".{path.name}.draft")
-    shutil.rmtree(draft, ignore_errors=True)
+def _names_on_disk(names: Iterable[str]) -> dict[str, str]:
+    """A folder's name for each array that every system can hold, and tell from the others.
+
+    On Windows and macOS, r and R are the same file.
+    """
+    taken, chosen = {"zarr.json"}, {}
+    for name in dict.fromkeys(names):
+        safe = re.sub(r'[<>:"/\\|?*]|[. ]$|^\.', "_", name)
+        while is_foreign(safe) or (key := unicodedata.normalize("NFD", safe).casefold()) in taken:
+            safe += "_"
+        taken.add(key)
+        chosen[name] = safe
+    return chosen
+
+
+def _draft(draft: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling) -> None:
+    on_disk = _names_on_disk(["status", *analysis.variables, *map(str, skeleton.coords)])
+    if changed := {name: true for true, name in on_disk.items() if name != true}:
+        skeleton = skeleton.rename({name: on_disk[str(name)] for name in skeleton.coords})
+        skeleton = skeleton.assign_attrs({TRUE_NAMES: json.dumps(changed)})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         skeleton.to_zarr(draft, zarr_format=3, consolidated=False)
@@ -90,19 +119,32 @@ def _create(path: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling
         for name, variable in analysis.variables.items():
             rest = analysis.shape_of(name)
             group.create_array(
-                name,
+                on_disk[name],
                 shape=tiling.grid.shape + rest,
                 chunks=tiling.shape + rest,
                 dtype=variable.dtype or skeleton.attrs["dtype"],
                 fill_value=variable.fill,
                 compressors=[ZstdCodec(level=1), Crc32cCodec()] if variable.dtype else [Crc32cCodec()],
-                dimension_names=(*tiling.grid.sizes, *variable.dims),
+                dimension_names=[on_disk[dim] for dim in (*tiling.grid.sizes, *variable.dims)],
                 attributes={key: np.asarray(x).tolist() for key, x in variable.attributes().items()},
             )
         zarr.consolidate_metadata(draft)
-    if path.exists():
-        path.rmdir()
-    draft.rename(path)
+
+
+def _create(path: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling) -> None:
+    """The folder may be a mount point, which cannot be replaced, so the store is built inside it and moved up.
+
+    The file that makes it a store moves last. A run that was killed while moving is finished by the next.
+    """
+    ready = path / _READY
+    if not ready.exists():
+        draft = path / f"{_DRAFT}-{uuid.uuid4().hex}"
+        _draft(draft, skeleton, analysis, tiling)
+        draft.rename(ready)
+    for entry in sorted(ready.iterdir(), key=lambda entry: entry.name == "zarr.json"):
+        entry.rename(path / entry.name)
+    for leftover in [ready, *path.glob(f"{_DRAFT}-*")]:
+        shutil.rmtree(leftover, ignore_errors=True)
 
 
 @contextlib.contextmanager
@@ -114,16 +156,13 @@ def opened(
         raise ValueError(f"store must be a path on a local or shared file system, but got {location!r}.")
     path = Path(location).expanduser().resolve()
     _check(path, skeleton.attrs)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # The system drops this lock when its process dies, so the file never needs clearing.
-    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise RuntimeError(f"Another run is writing to {path}. Wait for it to finish, or stop it.") from None
-    try:
-        if not _check(path, skeleton.attrs):
+    with sole_writer(path) as refusal:
+        if refusal is None and not _check(path, skeleton.attrs):
             _create(path, skeleton, analysis, tiling)
-        yield Store(path, analysis, tiling.grid)
-    finally:
-        lock.release()
+        exists = _check(path, skeleton.attrs)
+        store = Store(path, analysis, tiling.grid, writable=refusal is None) if exists else None
+        if store is None or (refusal is not None and not all(map(store.is_done, store.tiling))):
+            cure = "It is not finished; copy it to another folder" if exists else "Choose another folder"
+            reason = refusal or OSError(errno.ENOENT, "it was removed")
+            raise OSError(reason.errno, f"Cannot write to the store {path}: {reason.strerror}. {cure}") from refusal
+        yield store

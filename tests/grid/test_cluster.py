@@ -1,5 +1,6 @@
 import os
 import signal
+import time
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,3 +51,25 @@ def test_a_cluster_survives_a_killed_worker_and_agrees(tmp_path, monkeypatch):
 def test_a_client_must_be_a_client():
     with pytest.raises(TypeError, match=r"dask\.distributed\.Client"):
         jc.sweep(jc.models.Lottery(1, 0.5), {}, client="tcp://127.0.0.1:8786")
+
+
+def test_an_adaptive_cluster_sees_enough_work_to_grow(monkeypatch):
+    def slow_tile(pickled, values):
+        time.sleep(0.2)
+        return {name: np.zeros((1, 2)) for name in ("rate", "rate_se", "status")} | {"outcome": np.zeros(1)}
+
+    monkeypatch.setattr(cluster, "compute_tile", slow_tile)
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(processes=False, protocol="tcp://", **settings) as workers,
+        Client(workers, set_as_default=False) as client,
+    ):
+        adaptive = workers.adapt(minimum=1, maximum=4, interval="100ms", target_duration="1s")
+        jc.sweep(jc.models.BevertonHolt(1, 5, 0, 1), {"Y1": np.arange(30)}, tile=1, client=client)
+        assert max(change.get("n", 0) for _, change in adaptive.log) == 4
+
+
+def test_the_queue_is_bounded_in_bytes():
+    assert cluster._most_in_flight(10, 2**23, 2**12, may_grow=True) == 320
+    assert cluster._most_in_flight(10, 2**23, 2**28, may_grow=True) == 20
+    assert cluster._most_in_flight(10, 1, 1, may_grow=True) == 2000
