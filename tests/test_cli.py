@@ -133,3 +133,19 @@ def test_a_windows_pipe_takes_any_name(monkeypatch):
         monkeypatch.setattr("sys.stdout", pipe := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
         assert main(arguments) == 0
         assert expected in pipe.buffer.getvalue().decode()
+
+
+def test_long_draws_and_maps_that_serve_several_files(tmp_path, capsys):
+    (tmp_path / "p.csv").write_text("species,germination\na,1\nb,1\n")
+    (tmp_path / "d.csv").write_text("id,focal,water,lambda\n1,b,wet,3\n1,a,wet,4\n1,a,dry,1\n1,b,dry,1\n")
+    (tmp_path / "y.csv").write_text("year,a\n2001,0.5\n2002,0.25\n")
+    command = ["sweep", "beverton-holt", "--parameters", "p.csv", "--set", "alpha=1", "--map", "germination=G"]
+    draws = ["--draws", "d.csv", "--where", "water=wet", "--map", "lambda=Y", "--set", "s=0", "--steps", "100"]
+    assert main([*command, *draws, "--store", "run.zarr", "-o", "out.nc"]) == 0
+    np.testing.assert_allclose(jc.load("out.nc").rate, np.log([[4 / 3, 3 / 4]]))
+    for flags, message in [
+        ([*draws, "--map", "survival=s"], "--map names 'survival', which matches no column"),
+        (["--set", "Y=5", "--series", "s=y.csv"], "one value for the species 'b'"),
+    ]:
+        assert main([*command, *flags]) == 1
+        assert message in capsys.readouterr().err

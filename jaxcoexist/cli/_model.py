@@ -24,6 +24,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import REQUIRED, Option, suggest
 from jaxcoexist.grid import axes
 from jaxcoexist.read._draws import read_draws
+from jaxcoexist.read._renames import Renames
 from jaxcoexist.read._table import FileOptions
 
 BUILT_IN = {re.sub(r"(?<!^)(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__}
@@ -80,14 +81,12 @@ def describe(name: str, kind: Any, equations: bool) -> str:
     return "\n".join(lines)
 
 
-def _file_options(options: argparse.Namespace) -> FileOptions:
-    columns = _values.assignments("--map", options.map)
+def _file_options(options: argparse.Namespace, columns: Renames) -> FileOptions:
     return {"columns": columns, "sheet": options.sheet, "encoding": options.encoding, "decimal": options.decimal}
 
 
-def _from_files(kind: Any, options: argparse.Namespace) -> tuple[dict[str, Any], Any]:
+def _from_files(kind: Any, options: argparse.Namespace, common: FileOptions) -> tuple[dict[str, Any], Any]:
     """The values, and the species that the files list before any are picked."""
-    common = _file_options(options)
     sources = [(path, read.parameters(path, kind, **common)) for path in options.parameters]
     sources += [
         (path, {name: read.matrix(path, kind, name, **common)})
@@ -100,8 +99,8 @@ def _from_files(kind: Any, options: argparse.Namespace) -> tuple[dict[str, Any],
                 read.pairs(options.pairs, kind, **(common | {"where": _values.assignments("--where", options.where)})),
             )
         )
-    elif options.where:
-        raise ValueError("--where selects rows of --pairs, which was not given.")
+    elif options.where and not options.draws:
+        raise ValueError("--where selects rows of --pairs or --draws, and neither was given.")
     if options.resample and not options.series:
         raise ValueError("--resample draws the years of --series, which was not given.")
     records = {
@@ -117,6 +116,10 @@ def _from_files(kind: Any, options: argparse.Namespace) -> tuple[dict[str, Any],
                 f"with --map {column}=unused."
             )
     values = {name: _picked(name, x, options.species, True) for _, found in sources for name, x in found.items()}
+    listed = [species.labels_of(x) for _, found in sources for x in found.values()]
+    listed += [tuple(record.columns) for record in records.values() if record.shape[1] > 1]
+    pool = next(filter(None, listed), None)
+    known = {species.plain_name(str(label)) for label in (*(pool or ()), *(options.species or ()))}
     for name, record in records.items():
         if not record.index.equals(next(iter(records.values())).index):
             raise ValueError(f"The series for {name} covers other years than the first series; they must match.")
@@ -124,11 +127,11 @@ def _from_files(kind: Any, options: argparse.Namespace) -> tuple[dict[str, Any],
             raise ValueError(
                 f"The series for {name} has several rows a year. Make it yearly with jc.read.series(per_year=...)."
             )
-        record = record.iloc[:, 0] if record.shape[1] == 1 else _picked(name, record, options.species, False)
+        # One column is for all the species, unless it is named after one.
+        shared = record.shape[1] == 1 and species.plain_name(record.columns[0]) not in known
+        record = record.iloc[:, 0] if shared else _picked(name, record, options.species, False)
         values[name] = env.Series(record, options.resample)
-    listed = [species.labels_of(x) for _, found in sources for x in found.values()]
-    listed += [tuple(record.columns) for record in records.values() if record.shape[1] > 1]
-    return values, next(filter(None, listed), None)
+    return values, pool
 
 
 def _picked(name: str, value: Any, wanted: list[str] | None, by_rows: bool) -> Any:
@@ -154,9 +157,10 @@ def _is_count(words: list[str]) -> bool:
     return len(words) == 1 and words[0].isdecimal()
 
 
-def _draws(options: argparse.Namespace, model: Model, pool: Any) -> pd.DataFrame:
+def _draws(options: argparse.Namespace, model: Model, pool: Any, common: FileOptions) -> pd.DataFrame:
     orders = [[species.plain_name(str(label)) for label in labels] for labels in (pool or model.species, model.species)]
-    return read_draws(options.draws, model, _file_options(options), numbered=orders[0] == orders[1])
+    where = {} if options.pairs else _values.assignments("--where", options.where)
+    return read_draws(options.draws, model, common | {"where": where}, numbered=orders[0] == orders[1])
 
 
 def _warn_of_overridden(set_by_flag: Iterable[str], model: Model, grid: axes.Grid, path: str) -> None:
@@ -177,7 +181,11 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
     given = {
         n: _values.option(t) if isinstance(declared.get(n), Option) else _values.value(n, t) for n, t in texts.items()
     }
-    from_files, pool = _from_files(kind, options)
+    renames = Renames(_values.assignments("--map", options.map))
+    common = _file_options(options, renames)
+    from_files, pool = _from_files(kind, options, common)
+    if not options.draws:
+        renames.check("In the files", "--map")
     arguments = ({} if found is kind else found._arguments()) | from_files
     arguments |= {name: given.pop(name) for name in list(given) if name in declared}
     if options.species:
@@ -190,7 +198,8 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
         {name: _values.axis(name, text) for name, text in _values.assignments("--vary", options.vary).items()}
     ]
     if options.draws:
-        over.insert(0, _draws(options, model, pool))
+        over.insert(0, _draws(options, model, pool, common))
+        renames.check("In the files", "--map")
     grid = axes.parse(model, over)
     if options.draws:
         _warn_of_overridden(texts, model, grid, options.draws)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -14,16 +15,36 @@ import xarray as xr
 
 from jaxcoexist.contract import names, species
 from jaxcoexist.contract.model import Model
-from jaxcoexist.declared import as_numbers
+from jaxcoexist.declared import Labelled, as_numbers, labelled
 from jaxcoexist.engine.community import Key
 
-Over: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | list[Any] | tuple[Any, ...] | None
+Over: TypeAlias = Mapping[str, Any] | pd.DataFrame | xr.Dataset | xr.DataTree | list[Any] | tuple[Any, ...] | None
 _BOOKKEEPING = ("chain", "draw", "iteration", "sample")
 
 
 def is_bookkeeping(column: str) -> bool:
     """Whether a sampler wrote this column for its own purposes."""
     return column.lstrip(".").lower() in _BOOKKEEPING or column.endswith("__")
+
+
+def posterior_of(value: Any) -> xr.Dataset | None:
+    """The posterior of ArviZ's DataTree or InferenceData, or None for any other kind of value."""
+    if not isinstance(value, xr.DataTree):
+        found = getattr(value, "posterior", None)
+        return found if isinstance(found, xr.Dataset) else None
+    if "posterior" in value.children:
+        return value.children["posterior"].to_dataset()
+    if not value.data_vars:
+        raise ValueError(f"The draws have no group 'posterior', only {', '.join(value.children) or 'an empty root'}.")
+    return value.to_dataset()
+
+
+def focal_first(array: xr.DataArray, start: int) -> xr.DataArray:
+    """Draws of a matrix, which begins at axis ``start``, turned round if its dimensions' names say so."""
+    own = [species.plain_name(str(dim)) for dim in array.dims[start:]]
+    if len(own) == 2 and (own[0] in species.COMPETITOR_NAMES or (own[1] == "focal" and own[0] != "focal")):
+        return array.transpose(*array.dims[:start], *array.dims[start:][::-1])
+    return array
 
 
 @dataclass
@@ -62,6 +83,8 @@ def parse(model: Model, over: Over) -> Grid:
             _add_table(grid, model, str(part.index.name or "draw"), part)
         elif isinstance(part, xr.Dataset):
             _add_draws(grid, model, part)
+        elif (posterior := posterior_of(part)) is not None:
+            _add_draws(grid, model, _parameters_of(model, posterior))
         elif isinstance(part, Mapping):
             for name, values in part.items():
                 if isinstance(values, pd.DataFrame):
@@ -117,9 +140,28 @@ def _set(grid: Grid, model: Model, name: str, dims: tuple[str, ...], values: np.
     return target
 
 
+def _refuse_rows_by_species(model: Model, given: Iterable[Any], place: str, labels: Iterable[Any]) -> None:
+    """Values that are labelled by species must not go to every species."""
+    known = {species.plain_name(label) for label in model.species if isinstance(label, str)}
+    if not known & {species.plain_name(label) for label in set(labels) if isinstance(label, str)}:
+        return
+    _refuse_whole(model, given, f"{place} names species")
+
+
+def _refuse_whole(model: Model, given: Iterable[Any], reason: str) -> None:
+    leaves = names.leaves(model)
+    for name in (name for name in given if name in leaves and leaves[name].species_axes and len(model.species) > 1):
+        raise ValueError(
+            f"{reason}, but each value of {name} would go to every species. Name the entries, as in "
+            f"{names.entry_names(leaves[name], model.species)[0]}; jc.read.draws does so for a long table in a file."
+        )
+
+
 def _add_axis(grid: Grid, model: Model, name: str, values: Any) -> None:
     names.resolve(model, name)
-    values = as_numbers(name, values)
+    numbers = as_numbers(name, values)
+    _refuse_rows_by_species(model, [name], f"The axis {name}", next(iter(labelled(name, values).axes), None) or ())
+    values = numbers
     if values.ndim != 1:
         raise ValueError(
             f"The axis {name} must be a list of numbers, but has shape {values.shape}. To fix one value, use "
@@ -135,6 +177,7 @@ def _add_table(grid: Grid, model: Model, dim: str, table: pd.DataFrame) -> None:
     if not table.columns.is_unique:
         raise ValueError(f"The table has two columns called {table.columns[table.columns.duplicated()][0]!r}.")
     _add_dimension(grid, dim, np.asarray(table.index))
+    _refuse_rows_by_species(model, table.columns, "The table's index", table.index.to_frame().to_numpy().ravel())
     before = len(grid.settings)
     for label, column in table.items():
         name = str(label)
@@ -145,6 +188,9 @@ def _add_table(grid: Grid, model: Model, dim: str, table: pd.DataFrame) -> None:
             # Text and samplers' counters label the rows. An unknown number may be a misspelt parameter.
             if not is_bookkeeping(name) and not np.isnan(numbers).all():
                 raise ValueError(f"{error} Rename the table's column {name!r}, or drop it.") from None
+            if species.plain_name(name) in (*species.FOCAL_NAMES, *species.COMPETITOR_NAMES):
+                _refuse_whole(model, table.columns, f"The table has a column {name!r}")
+            _refuse_rows_by_species(model, table.columns, f"The table's column {name!r}", column)
             label = _without_spaces(name.lstrip("."))
             grid.coords[f"{label}_column" if label in grid.coords else label] = ((dim,), _storable(column))
         else:
@@ -152,6 +198,22 @@ def _add_table(grid: Grid, model: Model, dim: str, table: pd.DataFrame) -> None:
             grid.coords[_without_spaces(name)] = ((dim,), numbers)
     if len(grid.settings) == before:
         raise ValueError(f"None of the table's columns is a parameter of {type(model).__name__}.")
+
+
+def _parameters_of(model: Model, posterior: xr.Dataset) -> xr.Dataset:
+    """A sampler's whole posterior also holds noise terms and the like."""
+    others = []
+    for name in map(str, posterior.data_vars):
+        try:
+            names.resolve(model, name)
+        except ValueError:
+            others.append(name)
+    cure = "To rename one, use jc.read.draws(posterior, model, columns={'lambda': 'Y'})."
+    if len(others) == len(posterior.data_vars):
+        raise ValueError(f"None of {', '.join(others)} is a parameter of {type(model).__name__}. {cure}")
+    if others:
+        warnings.warn(f"Left out variables that are not parameters: {', '.join(others)}. {cure}", stacklevel=5)
+    return posterior.drop_vars(others)
 
 
 def _add_draws(grid: Grid, model: Model, draws: xr.Dataset) -> None:
@@ -179,10 +241,12 @@ def _add_draws(grid: Grid, model: Model, draws: xr.Dataset) -> None:
             continue
         if name != target.leaf or tuple(array.sizes[dim] for dim in rest) != target.shape:
             raise ValueError(f"Each draw of {name} must have shape {target.shape}, but it runs over {rest}.")
-        for dim in rest[: target.species_axes]:
-            labels = array[dim].values.tolist()
-            counted = labels in (list(range(len(labels))), list(range(1, len(labels) + 1)))
-            array = array if counted else array.isel({dim: species.positions(name, labels, model.species)})
-        stacked = np.asarray(array.transpose(*own, *rest), float).reshape(*(grid.sizes[d] for d in own), -1)
+        array = array.transpose(*own, *rest)
+        array = focal_first(array, len(own)) if target.species_axes == 2 else array
+        numbers, axes = labelled(name, array)
+        # R and Stan count from 1.
+        axes = tuple(None if labels == tuple(range(1, len(labels or ()) + 1)) else labels for labels in axes)
+        ordered = species.in_species_order(name, Labelled(numbers, axes), model.species, target.species_axes, len(own))
+        stacked = ordered.numbers.reshape(*(grid.sizes[d] for d in own), -1)
         for entry, entry_name in enumerate(names.entry_names(target, model.species)):
             _set(grid, model, entry_name, own, stacked[..., entry])

@@ -1,21 +1,34 @@
-"""A file as rows of text cells: its encoding, its delimiter and its sheets."""
+"""A file as rows of text cells: its compression, its encoding, its delimiter and its sheets."""
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import csv
 import datetime
+import gzip
 import io
 import itertools
+import lzma
 import re
 import warnings
 import zipfile
+import zlib
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from jaxcoexist.read._objects import Column, is_from_r, r_columns
+
+#: The line of a header that is known to be one, as a data frame's is.
+KNOWN_HEADER = 0
 MOST_BYTES = 200 * 2**20
 _MOST_CELLS = 20_000_000
+_NETCDF = (b"\x89HDF\r\n", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+_PACKED: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,14 +51,56 @@ def read_rows(path: Path, encoding: str | None, sheet: str | None) -> tuple[list
     if not path.is_file():
         raise FileNotFoundError(f"{path} {'is not a file' if path.exists() else 'does not exist'}.")
     _check_size(path, path.stat().st_size)
-    raw = path.read_bytes()
+    raw = _unpacked(path, path.read_bytes())
+    if raw.startswith(_NETCDF):
+        raise ValueError(f"{path} is a NetCDF file. Only draws are read from one; open others with xarray.")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if raw.startswith(b"PK\x03\x04"):
+    if is_from_r(raw):
+        rows, delimiter = rows_of_columns(path, r_columns(path, raw, sheet)), ""
+    elif raw.startswith(b"PK\x03\x04"):
         rows, delimiter = _sheet_rows(path, raw, sheet), ""
     else:
         rows, delimiter = _text_rows(path, _decode(path, raw, encoding))
     return [row for row in rows if row.cells], delimiter
+
+
+def is_netcdf(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(8).startswith(_NETCDF)
+
+
+def rows_of_columns(path: Path, columns: list[Column]) -> list[Row]:
+    """Rows numbered from 1, as R shows them. A number's text gives it back exactly."""
+    _check_cells(path, sum(len(values) for _, values in columns))
+
+    def texts(values: Any) -> list[str]:
+        pairs = zip(values.tolist(), pd.isna(values).tolist(), strict=True)
+        return ["NA" if missing else str(x).removesuffix(".0" * isinstance(x, float)) for x, missing in pairs]
+
+    rows = zip(*(texts(values) for _, values in columns), strict=True)
+    return [_row(KNOWN_HEADER, [name for name, _ in columns]), *(_row(k, row) for k, row in enumerate(rows, 1))]
+
+
+def _unpacked(path: Path, raw: bytes) -> bytes:
+    opener = next((opener for mark, opener in _PACKED.items() if re.match(mark, raw)), None)
+    if opener is None:
+        return raw
+    try:
+        with opener(io.BytesIO(raw)) as file:
+            raw = file.read(MOST_BYTES + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise ValueError(f"{path} is a damaged or unfinished compressed file ({error}). Copy it again.") from None
+    if len(raw) > MOST_BYTES:
+        raise ValueError(f"{path} is too large once unpacked: the limit is {MOST_BYTES >> 20} MB. Thin it.")
+    return raw
+
+
+def _check_cells(path: Path, count: int) -> None:
+    if count > _MOST_CELLS:
+        raise ValueError(f"{path} has more than {_MOST_CELLS:,} cells, which is the limit.")
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -154,8 +209,7 @@ def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> list[Row]:
         page.reset_dimensions()
         rows, cells = [], 0
         for line, values in enumerate(page.iter_rows(values_only=True), 1):
-            if (cells := cells + len(values)) > _MOST_CELLS:
-                raise ValueError(f"{path} has more than {_MOST_CELLS:,} cells, which is the limit.")
+            _check_cells(path, cells := cells + len(values))
             rows.append(_row(line, map(text, values)))
         return rows
 

@@ -1,121 +1,147 @@
-"""Files whose rows are posterior or bootstrap draws."""
+"""Files and objects that hold posterior or bootstrap draws."""
 
 from __future__ import annotations
 
+import os
 import re
 import warnings
-from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxcoexist.contract import names
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.species import plain_name
-from jaxcoexist.grid.axes import is_bookkeeping
-from jaxcoexist.read._table import FileOptions, Source, Table
+from jaxcoexist.grid.axes import is_bookkeeping, posterior_of
+from jaxcoexist.read import _long_draws
+from jaxcoexist.read._cells import is_netcdf, rows_of_columns
+from jaxcoexist.read._entries import Entries, key
+from jaxcoexist.read._objects import posterior_columns
+from jaxcoexist.read._renames import Renames, listing
+from jaxcoexist.read._table import FileOptions, Source, Table, is_missing, is_number
 
 
-def _key(name: str) -> str:
-    """The same for alpha[1,2], R's alpha.1.2. and alpha_1_2."""
-    return plain_name(re.sub(r"[\[\],]", " ", name))
+def draws(path: Source | xr.Dataset | xr.DataTree, model: Model, **options: Unpack[FileOptions]) -> pd.DataFrame:
+    """Posterior or bootstrap draws as a table with one row a draw, ready to pass as ``over``.
 
-
-def _spellings(model: Model, renames: Mapping[str, str | None], numbered: bool) -> dict[str, set[str]]:
-    """Every way a column may name a parameter, and the parameters that it could then mean."""
-    spellings: dict[str, set[str]] = {}
-    for leaf, target in names.leaves(model).items():
-        proper = names.entry_names(target, model.species)
-        for stem in [leaf, *(old for old, new in renames.items() if new == leaf)]:
-            spellings.setdefault(_key(stem), set()).add(leaf)
-            for name, index in zip(proper, np.ndindex(target.shape), strict=True):
-                numbers = [str(i + 1) for i in index]
-                labels = [
-                    str(model.species[i]) if axis < target.species_axes else str(i + 1) for axis, i in enumerate(index)
-                ]
-                forms = [" ".join([stem, *labels])]
-                if numbered or not target.species_axes:
-                    forms.append(" ".join([stem, *numbers]))
-                    forms += [stem + "".join(numbers)] * (max(target.shape, default=10) < 10 or len(index) == 1)
-                for form in forms:
-                    spellings.setdefault(_key(form), set()).add(name)
-    return spellings
-
-
-def _refuse_misread(table: Table, column: int, model: Model, stems: set[str], numbered: bool, whole: bool) -> None:
-    """A column that is left over may show that the others do not mean what they seem to."""
-    count = len(model.species)
-    if any(re.fullmatch(rf"{re.escape(stem)}( ?\d+)+", _key(table.names[column])) for stem in stems):
-        meaning = (
-            f"numbers count the model's species from 1 to {count} ({', '.join(map(str, model.species))})"
-            if numbered
-            else "a number is ambiguous when --species picks or reorders the species of the other files"
-        )
-        raise table.fail(table.header, column, f"{meaning}. Name the columns after the species, or drop this one.")
-    cells = set(map(plain_name, table.text(column)))
-    is_numbers = cells in ({str(k) for k in range(1, count + 1)}, {str(k) for k in range(count)})
-    if whole and count > 1 and (is_numbers or cells >= {plain_name(str(label)) for label in model.species}):
-        raise table.fail(
-            table.header,
-            column,
-            "it seems to give each row a species, but a row must hold a whole draw. Give each species "
-            "its own columns (in R, with pivot_wider), or drop this one.",
-        )
-
-
-def draws(path: Source, model: Model, **options: Unpack[FileOptions]) -> pd.DataFrame:
-    """Posterior or bootstrap draws, one a row, ready to pass as ``over``.
-
-    A column may be named ``Y[avena]``, ``Y[1]``, ``Y1``, ``Y_avena`` or ``alpha.1.2``, and mapping ``lambda``
-    to ``Y`` renames all of ``lambda[...]``. Numbers count the model's species from 1. Columns that are not
-    parameters are left out with a warning.
+    ``path`` is a table, R's .rds or .RData, or ArviZ's NetCDF file, DataTree or posterior Dataset.
+    A column may be named ``Y[avena]``, ``Y[1]``, ``Y1``, ``Y_avena`` or ``alpha.1.2``. Numbers count the model's
+    species from 1. Mapping ``lambda`` to ``Y`` renames all of ``lambda[...]``, and a pattern such as
+    ``{"b_lambda_species{i}": "Y[{i}]"}`` all that it fits. A long table has a column that numbers the draws, and
+    ``species``, ``focal`` and ``competitor``, or ``.variable`` and ``.value``. What is not a parameter is left
+    out with a warning.
     """
     return read_draws(path, model, options, numbered=True)
 
 
-def read_draws(path: Source, model: Model, options: FileOptions, *, numbered: bool) -> pd.DataFrame:
+def read_draws(path: Any, model: Model, options: FileOptions, *, numbered: bool) -> pd.DataFrame:
     if not isinstance(model, Model):
         raise TypeError("draws needs a model, not its class, because the columns refer to its species.")
-    table, renames = Table(path, options), options.get("columns") or {}
-    spellings, dropped = (
-        _spellings(model, renames, numbered),
-        [_key(old) for old, new in renames.items() if new is None],
-    )
+    given = options.get("columns")
+    entries = Entries(model, given if isinstance(given, Renames) else Renames(given), numbered)
+    table = _table(path, options | {"columns": entries.renames}, entries)
+    layout = _long_draws.layout(table, entries)
+    if layout is None:
+        found, unused = _wide(table, entries)
+        whole = any(map(entries.needs_species, found))
+    else:
+        long = _long_draws.LongDraws(table, entries, layout)
+        found, unused, whole = long.read(), list(long.unused), long.whole
+    if entries.renames is not given:
+        entries.renames.check(table.path)
+    unused = [name for name in unused if not is_bookkeeping(name) and not entries.is_dropped(name)]
+    _refuse_misread(table, entries, unused)
+    if whole:
+        _refuse_rows_by_species(table, entries, unused, long=layout is not None)
+    if all(map(is_bookkeeping, found)):
+        raise ValueError(
+            f"{table.path}, row {table.header_line}: none of the columns ({listing(unused or table.listed)}) is a "
+            f"parameter of {type(model).__name__} with the species {', '.join(entries.labels)}. Map a column to one, "
+            "as lambda to Y. A parameter that the model gives as a series cannot be drawn."
+        )
+    if unused:
+        written = dict(zip(table.names, table.original, strict=True))
+        shown = listing([written.get(name, name) or "one with no name" for name in unused])
+        warnings.warn(f"{table.path}: left out columns that are not parameters of the model: {shown}.", stacklevel=3)
+    return found
+
+
+def _table(source: Any, options: FileOptions, entries: Entries) -> Table:
+    if not isinstance(source, str | os.PathLike):
+        return _posterior_table(Path("the posterior"), source, options, entries)
+    path = Path(source).expanduser()
+    if not is_netcdf(path):
+        return Table(path, options)
+    try:
+        tree = xr.open_datatree(path, engine="netcdf4")
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path} is not a readable NetCDF file ({error}). Save it again.") from None
+    with tree:
+        return _posterior_table(path, tree, options, entries)
+
+
+def _posterior_table(place: Path, source: Any, options: FileOptions, entries: Entries) -> Table:
+    posterior = source if isinstance(source, xr.Dataset) else posterior_of(source)
+    if posterior is None:
+        raise TypeError(f"draws needs a path, a DataTree or a Dataset, but got {type(source).__name__}.")
+    # A latent variable can be far larger than the parameters, and is only to be named as left out.
+    stems = [key(name.partition("{")[0]) for name in [*entries.leaves, *entries.renames]]
+    wanted = {
+        str(name): x
+        if any(stem.startswith(key(str(name))) or key(str(name)).startswith(stem) for stem in stems)
+        else x.isel({dim: 0 for dim in x.dims if not is_bookkeeping(str(dim))}, drop=True)
+        for name, x in posterior.data_vars.items()
+    }
+    return Table(place, options, rows_of_columns(place, posterior_columns(place, xr.Dataset(wanted))))
+
+
+def _wide(table: Table, entries: Entries) -> tuple[pd.DataFrame, list[str]]:
+    """The draws of a table with one a row, and the names of its other columns."""
     found: dict[str, int] = {}
     data: dict[str, Any] = {}
     unused = []
     for column in table.columns:
         written = table.names[column]
-        meanings = spellings.get(_key(written), set())
-        meanings = {name for name in meanings if written.startswith(name[0])} if len(meanings) > 1 else meanings
-        if len(meanings) == 1:
-            (name,) = meanings
+        if (name := entries.meaning(written)) is not None:
             if found.setdefault(name, column) != column:
-                raise ValueError(
-                    f"{table.path}, row {table.header_line}: {table.original[found[name]]!r} (column "
-                    f"{found[name] + 1}) and "
-                    f"{table.original[column]!r} (column {column + 1}) could each be {name}. Rename or remove one."
-                )
-            data[name] = table.numbers(column, name, names.resolve(model, name).parameter)
+                raise table.both_fit([found[name], column], name)
+            data[name] = table.numbers(column, name, names.resolve(entries.model, name).parameter)
         elif plain_name(written) in ("chain", "iteration"):
             data[plain_name(written)] = table.text(column)
-        elif not is_bookkeeping(written) and not any(f"{_key(written)} ".startswith(f"{stem} ") for stem in dropped):
-            unused.append(column)
-    by_species = {leaf for leaf, target in names.leaves(model).items() if target.species_axes}
-    stems = {_key(stem) for stem in [*by_species, *renames] if renames.get(stem, stem) in by_species}
-    for column in unused:
-        _refuse_misread(table, column, model, stems, numbered, whole=bool(by_species & found.keys()))
-    if not found:
-        raise ValueError(
-            f"{table.path}, row {table.header_line}: none of the columns ({', '.join(table.listed[:12])}) is a "
-            "parameter of "
-            f"{type(model).__name__} with the species {', '.join(map(str, model.species))}. Map a column to one, "
-            "as lambda to Y. A parameter that the model gives as a series cannot be drawn."
-        )
-    if unused:
-        shown = ", ".join(table.original[k] or f"column {k + 1}" for k in unused[:12]) + (
-            ", ..." if len(unused) > 12 else ""
-        )
-        warnings.warn(f"{table.path}: left out columns that are not parameters of the model: {shown}.", stacklevel=3)
-    return pd.DataFrame(data, pd.RangeIndex(1, len(table.rows) + 1, name="draw"))
+        else:
+            unused.append(written)
+    return pd.DataFrame(data, pd.RangeIndex(1, len(table.rows) + 1, name="draw")), unused
+
+
+def _refuse_misread(table: Table, entries: Entries, unused: list[str]) -> None:
+    """A name that is left over may show that the others do not mean what they seem to."""
+    used = [table.original[k] for k in table.columns if table.names[k] not in unused] + entries.renames.changed
+    used = [name for name in used if name not in entries.renames]
+    for name in unused:
+        place = f"{table.path}, row {table.header_line}, column {name!r}"
+        if entries.is_misnumbered(name):
+            raise ValueError(f"{place}: {entries.numbering}. Name the columns after the species, or drop this one.")
+        term = re.fullmatch(r"(b_.*)Intercept", name)
+        if term and any(other.startswith(term[1]) and "Intercept" not in other for other in used):
+            raise ValueError(
+                f"{place}: with an intercept, the other terms are differences from it and not the species' own "
+                "values. Add it to them, or fit without one, as in lambda ~ 0 + species."
+            )
+
+
+def _refuse_rows_by_species(table: Table, entries: Entries, unused: list[str], *, long: bool) -> None:
+    """A value is about to go to every species, so nothing may suggest that it belongs to one."""
+    counters = _long_draws.counters(table)
+    cure = (
+        "Map the column of species to species (or two to focal and competitor), or select rows with where. "
+        "If every species has the same value, drop this column."
+    )
+    for column in (k for k in table.columns if table.names[k] in unused and k not in counters):
+        cells = {cell for cell in table.text(column) if not is_missing(cell)}
+        codes = all(map(str.isdecimal, cells)) and (len(cells) < len(table.rows) or len(cells) == len(entries.labels))
+        if len(cells) > 1 and (codes or not any(map(is_number, cells))):
+            raise table.fail(table.header, column, f"it may give each row a species. {cure}")
+    if counters and not long and len(set(zip(*map(table.text, counters), strict=True))) < len(table.rows):
+        raise table.fail(table.header, counters[0], f"a draw has several rows, perhaps one a species. {cure}")

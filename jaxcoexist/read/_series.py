@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import warnings
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 
-from jaxcoexist.declared import Option
-from jaxcoexist.read._species import declared_range, species_column
+from jaxcoexist.contract.species import FOCAL_NAMES, plain_name
+from jaxcoexist.declared import Option, Parameter
+from jaxcoexist.read._species import declared_range, species_column, text_columns
 from jaxcoexist.read._table import FileOptions, Source, Table, is_number
 
 _TIME = ("year", "years", "yr", "date", "time", "month")
@@ -19,9 +21,16 @@ _YEAR = re.compile(r"[xX]?([12]\d{3})")
 _DATE = re.compile(r"(\d{4})([-/])(\d{1,2})(?:\2(\d{1,2}))?(?:[ T]00:00.*)?")
 
 
+class _Reading(NamedTuple):
+    parameter: str
+    rule: Parameter | None
+    per_year: str | None
+    first_month: int
+
+
 def _whole(cell: str) -> str:
-    """2001 for a spreadsheet's 2001.0."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+    """2001 for a spreadsheet's 2001.0 and for R's X2001."""
+    return re.sub(r"^[xX]?(\d+)([.,]0+)?$", r"\1", cell)
 
 
 def _by_year(table: Table, column: int, values: pd.DataFrame, how: str, first_month: int) -> pd.DataFrame:
@@ -57,7 +66,7 @@ def _join_dates(table: Table) -> None:
 
 def _leave_out_text(table: Table, time: int | None) -> None:
     texts = [k for k in table.columns if k != time and not any(map(is_number, table.text(k)))]
-    if texts and len(texts) < len(table.columns) - (time is not None):
+    if texts and len(texts) < len(table.columns) - (time in table.columns):
         names = ", ".join(table.names[k] for k in texts)
         warnings.warn(f"{table.path}: left out columns that hold no numbers: {names}.", stacklevel=3)
         table.columns = [k for k in table.columns if k not in texts]
@@ -74,7 +83,8 @@ def series(
 ) -> pd.DataFrame:
     """A record with one row a year, in order of time, for ``jc.env.Series``.
 
-    The file may have a row a year, or a row a species and a column a year. ``per_year="sum"`` or ``"mean"``
+    The file may have a row a year, a row a species and a column a year, or a row a year and species. If the
+    last has several columns of values, ``parameter`` names one. ``per_year="sum"`` or ``"mean"``
     turns monthly rows into years, which begin in ``first_month`` and are named after the year they end in.
     Months are in a column of dates (1995-10), or in the columns year and month.
     With ``model``, the values are checked against the range of ``parameter``.
@@ -91,19 +101,101 @@ def series(
         raise ValueError(
             f"{table.path}, row {table.header_line}: the first row must name the columns, but it holds numbers."
         )
+    # A table keeps row numbers that could be the species of a matrix, which this is not.
+    unnamed = [k for k in table.columns if not table.names[k] and all(map(str.isdecimal, table.text(k)))]
+    table.row_numbers += unnamed
+    table.columns = [k for k in table.columns if k not in unnamed]
+    reading = _Reading(parameter or "", rule, per_year, first_month)
+    column = _long_species_column(table)
+    return _record(table, reading) if column is None else _long_record(table, column, reading)
 
+
+def _holds_times(table: Table, column: int) -> bool:
+    return all(_YEAR.fullmatch(_whole(cell)) or _DATE.fullmatch(cell) for cell in table.text(column))
+
+
+def _time_column(table: Table) -> int | None:
+    """The column named for the time, or else row names that are times, or else a first column of times."""
+    if (column := table.first(*_TIME)) is not None:
+        return column
+    named = [k for k in table.columns if table.holds_row_names(k)] if len(table.columns) > 1 else []
+    for column in [*table.row_numbers, *named, *table.columns[: len(table.columns) > 1]]:
+        if _holds_times(table, column):
+            years = {int(cell) for cell in table.text(column) if cell.isdecimal()}
+            if years and table.names[column] and max(years) - min(years) >= 2 * len(years):
+                warnings.warn(
+                    f"{table.path}: took the column {table.names[column]} for years. If it holds values, add a "
+                    "column called year.",
+                    stacklevel=4,
+                )
+            return column
+    for column in table.row_numbers:
+        if table.names[column] == "X" and sorted(map(int, table.text(column))) != list(range(1, len(table.rows) + 1)):
+            warnings.warn(
+                f"{table.path}: took the column X for R's row numbers. If it is not, rename it.", stacklevel=4
+            )
+    return next((k for k in named if k in text_columns(table)), None)
+
+
+def _long_species_column(table: Table) -> int | None:
+    """The column of species, if there is a row for each time and species."""
+    texts = text_columns(table)
+    for name in FOCAL_NAMES:
+        column = table.find(name)
+        if column is not None and column not in table.selected:
+            cells = table.text(column)
+            if column in texts or (all(map(str.isdecimal, cells)) and len(set(cells)) < len(cells) and _repeats(table)):
+                return column
+    others = [k for k in texts if plain_name(table.names[k]) not in _TIME and len(set(table.text(k))) > 1]
+    others = [k for k in others if not _holds_times(table, k)]
+    return others[0] if len(others) == 1 and _repeats(table) and len(_value_columns(table)) == 1 else None
+
+
+def _repeats(table: Table) -> bool:
+    """Whether some time has several rows."""
+    times = [table.text(k) for k in table.columns if plain_name(table.names[k]) in (*_TIME, "day")]
+    return bool(times) and len(set(zip(*times, strict=True))) < len(table.rows)
+
+
+def _value_columns(table: Table) -> list[int]:
+    others = [*text_columns(table), *table.selected]
+    return [k for k in table.columns if k not in others and plain_name(table.names[k]) not in (*_TIME, "day")]
+
+
+def _long_record(table: Table, column: int, reading: _Reading) -> pd.DataFrame:
+    table.require(*_TIME)
+    names, candidates = table.labels(column), [k for k in _value_columns(table) if k != column]
+    value = table.find(reading.parameter) if reading.parameter else None
+    if value is None and len(candidates) != 1:
+        raise ValueError(
+            f"{table.path}, row {table.header_line}: one column must hold the values, among {', '.join(table.listed)}. "
+            "Name it with parameter=, or map it to the parameter's name."
+        )
+    kept = [k for k in table.columns if plain_name(table.names[k]) in (*_TIME, "day")]
+    records = {}
+    for name in dict.fromkeys(names):
+        part = copy.copy(table)
+        part.rows = [row for row, owner in zip(table.rows, names, strict=True) if owner == name]
+        part.columns = [*kept, candidates[0] if value is None else value]
+        records[name] = _record(part, reading).iloc[:, -1]
+    record = pd.concat(records, axis=1)
+    for row, place in np.argwhere(record.isna()):
+        raise ValueError(
+            f"{table.path}: {record.columns[place]} has no row for {record.index[row]}. Add one, or remove the "
+            "other species' rows for that time."
+        )
+    return record
+
+
+def _record(table: Table, reading: _Reading) -> pd.DataFrame:
+    """The values of a table with one row a time."""
+    parameter, rule, per_year, first_month = reading
     _join_dates(table)
-    time = next((k for name in _TIME if (k := table.find(name)) is not None), None)
-    if (
-        time is None
-        and len(table.columns) > 1
-        and all(_YEAR.fullmatch(c) or _DATE.fullmatch(c) for c in table.text(table.columns[0]))
-    ):
-        time = table.columns[0]
+    time = _time_column(table)
     _leave_out_text(table, time)
     values = pd.DataFrame(
         {
-            table.names[k]: table.numbers(table.require(table.names[k]), parameter or "", rule)
+            table.names[k]: table.numbers(table.require(table.names[k]), parameter, rule)
             for k in table.columns
             if k != time
         }

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.species import plain_name
+from jaxcoexist.contract.species import COMPETITOR_NAMES, FOCAL_NAMES, plain_name
 from jaxcoexist.declared import Parameter, suggest
 from jaxcoexist.read._cells import Row
+from jaxcoexist.read._renames import listing
 from jaxcoexist.read._table import FileOptions, Source, Table, is_number
 
 _SPECIES = ("species", "focal", "taxon", "name")
-_COMPETITOR = ("competitor", "neighbor", "neighbour", "background")
+_NOT_SPECIES = ("family", "order", "guild", "group", "functional group", "origin", "site", "plot", "treatment", "notes")
 
 
 def declared_range(model: Any, name: str | None) -> Parameter | None:
@@ -27,14 +29,25 @@ def declared_range(model: Any, name: str | None) -> Parameter | None:
     return model._parameters()[name]
 
 
+def text_columns(table: Table) -> list[int]:
+    return [k for k in table.columns if any(table.text(k)) and not any(map(is_number, table.text(k)))]
+
+
 def species_column(table: Table) -> int:
-    for name in _SPECIES:
-        if (column := table.find(name)) is not None:
-            return column
-    texts = [k for k in table.columns if any(table.text(k)) and not any(map(is_number, table.text(k)))]
-    unique = [k for k in texts if len(set(table.text(k))) == len(table.rows)]
-    if texts or not table.names[table.columns[0]]:
-        return (unique or texts or table.columns)[0]
+    """The column named for the species, or else the only one that could hold them."""
+    if (column := table.first(*_SPECIES)) is not None:
+        return column
+    texts = [k for k in text_columns(table) if plain_name(table.names[k]) not in _NOT_SPECIES]
+    headers = set(map(plain_name, table.names))
+    candidates = (
+        [k for k in texts if plain_name(table.names[k]) in FOCAL_NAMES]
+        or [k for k in texts if headers >= set(map(plain_name, table.text(k)))]
+        or [k for k in table.columns if table.holds_row_names(k) and (k in texts or not texts)][:1]
+        or [k for k in texts if len(set(table.text(k))) == len(table.rows)]
+        or texts
+    )
+    if len(candidates) == 1:
+        return candidates[0]
     raise ValueError(
         f"{table.path}, row {table.header_line}: there is no column 'species'. The columns are "
         f"{', '.join(table.listed)}; map one to species, or add the species' names (in R, as rownames)."
@@ -58,6 +71,14 @@ def _parameter_columns(
         raise ValueError(
             f"{table.path}, row {table.header_line}: none of the columns ({', '.join(table.listed)}) is one of the "
             f"parameters {', '.join(declared)}. Map a column to one, as lambda to Y."
+        )
+    used = [*table.selected, *(column for column, _ in found.values())]
+    spare = [table.original[k] for k in table.columns if k not in used and any(map(is_number, table.text(k)))]
+    if spare and (lacking := [name for name in declared if name not in found]):
+        warnings.warn(
+            f"{table.path}: left out the columns {listing(spare)}, and found none for {', '.join(lacking)}. "
+            "If one is a parameter, map it, as lambda to Y.",
+            stacklevel=3,
         )
     return found
 
@@ -85,7 +106,8 @@ def _values(table: Table, rows: list[Row], names: list[str], name: str, column: 
 def parameters(path: Source, model: Any, **options: Unpack[FileOptions]) -> dict[str, Any]:
     """A table with one row a species, as keyword arguments for ``model``, a model class.
 
-    Columns are matched to the model's parameters whatever their case, and other columns are left alone.
+    Columns are matched to the model's parameters whatever their case. Other columns of numbers are left out,
+    with a warning if some parameter has no column.
     """
     table = Table(path, options)
     column = species_column(table)
@@ -120,8 +142,9 @@ def pairs(path: Source, model: Any, *, by: str | None = None, **options: Unpack[
     with ``where={"treatment": 1}``, or get them all for ``jc.env.year_types`` with ``by="treatment"``.
     """
     table = Table(path, options)
-    keys = [table.require("focal", "species"), table.require(*_COMPETITOR)]
+    keys = [table.require("focal", *FOCAL_NAMES), table.require(*COMPETITOR_NAMES)]
     groups = [None] * len(table.rows) if by is None else table.labels(table.require(by))
+    table.selected += [] if by is None else [table.require(by)]
     focal = table.labels(keys[0])
     spelling = {plain_name(name): name for name in focal}
     for row, name in zip(table.rows, table.labels(keys[1]), strict=True):
@@ -134,11 +157,7 @@ def pairs(path: Source, model: Any, *, by: str | None = None, **options: Unpack[
         seen: dict[tuple[str, str], Row] = {}
         for row, kind, pair in zip(table.rows, groups, zip(focal, competitor, strict=True), strict=True):
             if kind == label and seen.setdefault(pair, row) is not row:
-                differing = [k for k in table.columns if row.cells[k] != seen[pair].cells[k]]
-                fewest = min(differing, key=lambda k: len(set(table.text(k))), default=None)
-                cure = (
-                    "Remove one" if fewest is None else f"Select rows with where, perhaps by {table.original[fewest]}"
-                )
+                cure = table.how_to_choose(row, seen[pair])
                 raise table.fail(row, keys[1], f"the pair {', '.join(pair)} is also in row {seen[pair].line}. {cure}.")
         for pair in ((i, j) for i in species for j in species if (i, j) not in seen):
             place = "" if by is None else f" and {by} {label}"

@@ -7,7 +7,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -15,7 +15,9 @@ import numpy as np
 
 from jaxcoexist.contract.species import plain_name
 from jaxcoexist.declared import Option, Parameter, suggest
-from jaxcoexist.read._cells import Row, read_rows
+from jaxcoexist.read._cells import KNOWN_HEADER, Row, read_rows
+from jaxcoexist.read._renames import Renames
+from jaxcoexist.read._stan import without_warm_up
 
 Source = str | os.PathLike[str]
 _MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none", "-", ".", "?"})
@@ -23,6 +25,8 @@ _NUMERIC = re.compile(r"[-+−]?(?=[.,]?\d)[\d.,' \u00a0\u202f]*([eE][-+−]?\d+
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # With one mark and three digits after it, 1,234 could be a thousand or a fraction.
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+# What readr, pandas and base R call a column that had no name, each time that a file is read again.
+_MADE_UP_NAME = re.compile(r"|X?\.\.\.\d+|Unnamed: [\d.]+|X(\.[\dxy]+)+")
 
 
 class FileOptions(TypedDict, total=False):
@@ -35,6 +39,10 @@ class FileOptions(TypedDict, total=False):
 
 def is_number(cell: str) -> bool:
     return _NUMERIC.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
 
 
 def _is_value(cell: str) -> bool:
@@ -82,21 +90,31 @@ def _find_header(path: Path, rows: list[Row]) -> int:
     return first
 
 
+def _from_the_header(path: Path, rows: list[Row]) -> list[Row]:
+    """The header and the data, without notes and comments."""
+    if rows and rows[0].line == KNOWN_HEADER:
+        return rows
+    rows = without_warm_up(path, rows)
+    widest = max((len(row.cells) for row in rows), default=0)
+    rows = [
+        row
+        for row in rows
+        if not row.cells[0].startswith("#") or (len(row.cells) == widest > 1 and not row.cells[0].startswith("# "))
+    ]
+    return rows[_find_header(path, rows) :]
+
+
 class Table:
-    def __init__(self, source: Source, options: FileOptions) -> None:
+    def __init__(self, source: Source, options: FileOptions, rows: list[Row] | None = None) -> None:
+        """``rows`` stand in for a file, and ``source`` then only names them."""
         for name in options.keys() - FileOptions.__annotations__.keys():
             raise TypeError(f"Unknown keyword {name!r}.{suggest(name, FileOptions.__annotations__)}")
         Option(choices=(None, ".", ",")).check("decimal", options.get("decimal"))
         self.path, self._decimal = Path(source).expanduser(), options.get("decimal")
-        rows, self._delimiter = read_rows(self.path, options.get("encoding"), options.get("sheet"))
-        widest = max((len(row.cells) for row in rows), default=0)
-        rows = [
-            row
-            for row in rows
-            if not row.cells[0].startswith("#") or (len(row.cells) == widest > 1 and not row.cells[0].startswith("# "))
-        ]
-        start = _find_header(self.path, rows)
-        self.header, self.rows = rows[start], rows[start + 1 :]
+        rows, self._delimiter = (
+            (rows, "") if rows else read_rows(self.path, options.get("encoding"), options.get("sheet"))
+        )
+        self.header, *self.rows = _from_the_header(self.path, rows)
         self.header_line, header, written = self.header
         if not self.rows:
             raise ValueError(f"{self.path} has a header in row {self.header_line} and no rows under it.")
@@ -115,20 +133,41 @@ class Table:
             row.cells.extend([""] * (len(header) - len(row.cells)))
         self.original, self.names = header, list(header)
         self.columns = [k for k, name in enumerate(header) if name or any(self.text(k))]
-        self.columns = [k for k in self.columns if len(self.columns) == 1 or not self._is_row_numbers(k)]
+        #: The columns that ``where`` has used.
+        self.selected: list[int] = []
+        numbering = [k for k in self.columns if len(self.columns) > 1 and self._is_row_numbers(k)]
         for name, value in (options.get("where") or {}).items():
             self._select(name, value)
-        self._rename(options.get("columns") or {})
+        self._rename(options.get("columns"))
+        #: Columns of whole numbers that R or pandas added, which are left out of ``columns``.
+        self.row_numbers = [k for k in numbering if k in self.columns and self.names[k] == self.original[k]]
+        self.columns = [k for k in self.columns if k not in self.row_numbers]
+
+    def holds_row_names(self, column: int) -> bool:
+        """Whether a column's name and place are those of row names, perhaps in a file that was saved twice."""
+        name = self.original[column]
+        if _MADE_UP_NAME.fullmatch(name) or (column == 0 and name == "x"):
+            return True
+        # X1 and V1 are also the first of a matrix's columns, and X could be a species.
+        if name not in ("X", "X1", "V1") or (name != "X" and f"{name[0]}2" in self.original):
+            return False
+        cells = self.text(column)
+        counts = set(cells) == {str(k + 1) for k in range(len(cells))}
+        leading = all(map(self.holds_row_names, range(column)))
+        return counts or (name == "X" and leading and (column == 0 or len(set(cells)) == len(cells)))
 
     def _is_row_numbers(self, column: int) -> bool:
-        cells, names = self.text(column), ("", "x", "unnamed: 0", "1") if column == 0 else ("",)
+        if not self.holds_row_names(column):
+            return False
+        cells = self.text(column)
         # In a matrix of species numbered 1, 2, ..., these are the species.
         species = set(cells) <= {name.lstrip("X") for name in self.original}
-        return plain_name(self.names[column]) in names and all(map(str.isdecimal, cells)) and not species
+        return all(map(str.isdecimal, cells)) and not species
 
     def _select(self, name: str, value: Any) -> None:
         column = self.require(name)
         cells = self.text(column)
+        self.selected.append(column)
         self.rows = [row for row in self.rows if _same_value(row.cells[column], str(value))]
         if not self.rows:
             raise ValueError(
@@ -136,13 +175,16 @@ class Table:
                 f"{', '.join(list(dict.fromkeys(cells))[:12])}."
             )
 
-    def _rename(self, mapping: Mapping[str, str | None]) -> None:
-        found = {old: self.find(old) for old in mapping}
-        for old, new in mapping.items():
-            if (column := found[old]) is not None and new is None:
-                self.columns.remove(column)
-            elif column is not None and new is not None:
-                self.names[column] = new
+    def _rename(self, mapping: Mapping[str, str | None] | None) -> None:
+        renames = mapping if isinstance(mapping, Renames) else Renames(mapping)
+        changes = dict(zip(self.columns, renames.apply([self.names[k] for k in self.columns]), strict=True))
+        if renames is not mapping and renames.keys() - renames.used:
+            # A name that stands twice is the likelier reason why another is not there.
+            for name in self.listed:
+                self.find(name)
+            renames.check(f"{self.path}, row {self.header_line}")
+        self.columns = [k for k, new in changes.items() if new is not None]
+        self.names = [changes.get(k) or name for k, name in enumerate(self.names)]
 
     def find(self, name: str, *, exactly: bool = False) -> int | None:
         """The column with this name, whatever its case. Two that both fit are an error."""
@@ -152,17 +194,21 @@ class Table:
             if (self.names[k] == name if exactly else plain_name(self.names[k]) == plain_name(name))
         ]
         if len(found) > 1:
-            which = " and ".join(f"{self.original[k]!r} (column {k + 1})" for k in found)
-            raise ValueError(
-                f"{self.path}, row {self.header_line}: {which} could each be {name}. Rename or remove one."
-            )
+            raise self.both_fit(found, name)
         return found[0] if found else None
+
+    def both_fit(self, columns: list[int], name: str) -> ValueError:
+        which = " and ".join(f"{self.original[k]!r} (column {k + 1})" for k in columns)
+        return ValueError(f"{self.path}, row {self.header_line}: {which} could each be {name}. Rename or remove one.")
+
+    def first(self, *names: str) -> int | None:
+        """The first of these columns that exists, if any does."""
+        return next((column for name in names if (column := self.find(name)) is not None), None)
 
     def require(self, *names: str) -> int:
         """The first of these columns that exists."""
-        for name in names:
-            if (column := self.find(name)) is not None:
-                return column
+        if (column := self.first(*names)) is not None:
+            return column
         raise ValueError(
             f"{self.path}, row {self.header_line}: there is no column {names[0]!r}.{suggest(names[0], self.listed)} "
             f"The columns are {', '.join(self.listed)}; map one to {names[0]}."
@@ -177,6 +223,12 @@ class Table:
 
     def fail(self, row: Row, column: int, problem: str) -> ValueError:
         return ValueError(f"{self.path}, row {row.line}, column {self.original[column] or column + 1!r}: {problem}")
+
+    def how_to_choose(self, row: Row, other: Row, besides: Collection[int] = ()) -> str:
+        """The cure for two rows that are about the same thing."""
+        differing = [k for k in self.columns if k not in besides and row.cells[k] != other.cells[k]]
+        fewest = min(differing, key=lambda k: len(set(self.text(k))), default=None)
+        return "Remove one" if fewest is None else f"Select rows with where, perhaps by {self.original[fewest]}"
 
     def labels(self, column: int, *, unique: bool = False) -> list[str]:
         """A column of names, each spelt as it first was."""
@@ -213,7 +265,7 @@ class Table:
         cell = row.cells[column]
         if self._decimal != "," and _PLAIN.fullmatch(cell) and not _EITHER.fullmatch(cell):
             return float(cell)
-        if cell.lower() in _MISSING:
+        if is_missing(cell):
             raise self.fail(row, column, "the value is missing. Fill it in, or remove the row.")
         if not is_number(cell):
             raise self.fail(row, column, f"{cell[:40]!r} is not a number.")

@@ -126,6 +126,7 @@ PAIRS = "focal,competitor,treatment,alpha,lambda\nb,a,1,3,20\na,a,1,1,10\na,B,1,
 PAIRS += "a,a,2,5,30\na,b,2,6,30\nb,a,2,7,40\nb,b,2,8,40\n"
 
 
+@pytest.mark.filterwarnings("ignore:.*left out the columns treatment")
 def test_a_long_table(file):
     found = jc.read.pairs(file(PAIRS), ANNUALS, columns={"lambda": "Y"}, by="treatment")
     model = ANNUALS(G=1, s={"a": 0, "b": 0}, species=["a", "b"], **jc.env.year_types(found, order=["2", "1"]))
@@ -168,8 +169,6 @@ def test_a_yearly_series(file, content):
     [
         ("Y[0],Y[1]\n1,2\n", r"column 'Y\[0\]': numbers count the model's species from 1 to 2"),
         ("Y.1,Y.2,Y.3\n1,2,3\n", "column 'Y.3': numbers count"),
-        ("draw,species,Y\n1,a,9\n1,b,2\n2,a,8\n2,b,3\n", "column 'species': .* a row must hold a whole draw"),
-        (".draw,i,Y\n1,1,9\n1,2,2\n2,1,8\n2,2,3\n", "column 'i': .* a row must hold a whole draw"),
     ],
 )
 def test_draws_that_would_go_to_the_wrong_species_are_refused(file, content, message):
