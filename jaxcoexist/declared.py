@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -268,9 +268,11 @@ class Declared:
         """The labelled arguments, with axes that name the same things (resources, years) in the same order."""
         parameters = self._parameters()
         found = {name: labelled(name, arguments[name]) for name in parameters if has_labels(arguments[name])}
+        if not found:
+            return {}
         owned = (axis for name, x in found.items() for axis in x.axes[: parameters[name].species_axes] if axis)
         species = arguments.get("species")
-        names = list(map(str, species if hasattr(species, "__len__") else next(owned, ()))) if found else []
+        names = [str(name) for name in (species if isinstance(species, Collection) else next(owned, ()))]
         orders = {frozenset(names): list(dict.fromkeys(names))}
         return {name: x.following(orders, parameters[name].species_axes) for name, x in found.items()}
 

@@ -159,14 +159,13 @@ def _refuse_whole(model: Model, given: Iterable[Any], reason: str) -> None:
 
 def _add_axis(grid: Grid, model: Model, name: str, values: Any) -> None:
     names.resolve(model, name)
-    numbers = as_numbers(name, values)
-    _refuse_rows_by_species(model, [name], f"The axis {name}", next(iter(labelled(name, values).axes), None) or ())
-    values = numbers
+    given, values = values, as_numbers(name, values)
     if values.ndim != 1:
         raise ValueError(
             f"The axis {name} must be a list of numbers, but has shape {values.shape}. To fix one value, use "
             "model.replace; to vary several parameters together, pass a DataFrame."
         )
+    _refuse_rows_by_species(model, [name], f"The axis {name}", labelled(name, given).axes[0] or ())
     _add_dimension(grid, name, values)
     target = _set(grid, model, name, (name,), values)
     if target.species_axes and len(target.entries) == 1:

@@ -62,7 +62,10 @@ def legend_beside(ax: Axes, handles: list[Any] | None = None) -> None:
     # Left to itself, Matplotlib would skip a species whose name starts with an underscore.
     drawn: list[Any] = [*ax.lines, *ax.collections, *ax.containers]
     handles = handles or [x for x in drawn if not str(x.get_label()).startswith(("_child", "_nolegend", "_container"))]
-    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    legend = ax.legend(handles, ["label"] * len(handles), frameon=False, fontsize="small", **place)
+    for label, handle in zip(legend.get_texts(), handles, strict=True):
+        label.set_text(handle.get_label())
 
 
 def need(result: Any, variable: str, source: str) -> xr.DataArray:

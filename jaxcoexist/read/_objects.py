@@ -106,7 +106,7 @@ def _time_series(values: Any, attributes: Mapping[str, Any]) -> pd.DataFrame:
 
 def _numbers(value: Any) -> np.ndarray:
     """R's missing whole numbers come masked."""
-    return np.where(value.mask, None, value.data) if np.ma.is_masked(value) else np.asarray(value)
+    return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else np.asarray(value)
 
 
 def _names(array: Any, axis: int) -> list[str] | None:
@@ -125,7 +125,11 @@ def _table(value: Any) -> list[Column]:
     if not isinstance(value, np.ndarray | xr.DataArray) or not 1 <= value.ndim <= 3:
         raise TypeError("it holds a fitted model, a function or the like")
     if value.ndim == 3:
-        if _names(value, 2) is None or not str(value.dims[1]).startswith("chain"):
+        if (
+            not isinstance(value, xr.DataArray)
+            or _names(value, 2) is None
+            or not str(value.dims[1]).startswith("chain")
+        ):
             raise TypeError("an array with three dimensions must have the dimnames iteration, chain and variable")
         return _chains([_table(value[:, chain]) for chain in range(value.shape[1])])
     rows = [("", np.array(names))] if (names := _names(value, 0)) else []
