@@ -52,6 +52,7 @@ def read_draws(path: Any, model: Model, options: FileOptions, *, numbered: bool)
     if entries.renames is not given:
         entries.renames.check(table.path)
     unused = [name for name in unused if not is_bookkeeping(name) and not entries.is_dropped(name)]
+    unused = [name for name in unused if name not in {table.names[k] for k in table.selected}]
     _refuse_misread(table, entries, unused)
     if whole:
         _refuse_rows_by_species(table, entries, unused, long=layout is not None)
@@ -141,7 +142,7 @@ def _refuse_rows_by_species(table: Table, entries: Entries, unused: list[str], *
     for column in (k for k in table.columns if table.names[k] in unused and k not in counters):
         cells = {cell for cell in table.text(column) if not is_missing(cell)}
         codes = all(map(str.isdecimal, cells)) and (len(cells) < len(table.rows) or len(cells) == len(entries.labels))
-        if len(cells) > 1 and (codes or not any(map(is_number, cells))):
+        if cells and (codes or not any(map(is_number, cells))):
             raise table.fail(table.header, column, f"it may give each row a species. {cure}")
     if counters and not long and len(set(zip(*map(table.text, counters), strict=True))) < len(table.rows):
         raise table.fail(table.header, counters[0], f"a draw has several rows, perhaps one a species. {cure}")

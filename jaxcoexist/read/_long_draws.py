@@ -83,7 +83,7 @@ class LongDraws:
         self.unused: dict[str, None] = {}
         #: Whether some value was given to every species at once.
         self.whole = False
-        self._strangers: dict[str, tuple[Row, int]] = {}
+        self._strangers: dict[tuple[int, str], Row] = {}
         self._species = {k: self._species_of(k) for k in (layout.focal, layout.competitor) if k is not None}
         self._draw = self._draw_of_each_row()
 
@@ -97,7 +97,7 @@ class LongDraws:
             if (cell := row.cells[column]) in strangers:
                 if is_number(cell) and not any(map(is_number, self.entries.labels)):
                     raise self.table.fail(row, column, f"{self.entries.numbering}, but this is {cell}. Use names.")
-                self._strangers.setdefault(cell, (row, column))
+                self._strangers.setdefault((column, cell), row)
         return found
 
     def _draw_of_each_row(self) -> dict[int, tuple[str, ...]]:
@@ -176,9 +176,11 @@ class LongDraws:
 
     def _check_species(self) -> None:
         table, labels = self.table, self.entries.labels
-        present = set(self._species.get(self.layout.focal, {}).values()) if self.layout.focal is not None else set()
-        absent = [label for k, label in enumerate(labels) if self._species and k not in present]
-        for cell, (row, column) in self._strangers.items() if absent else ():
+        for (column, cell), row in self._strangers.items():
+            # A stranger is only another species of the pool if none of the model's could be meant.
+            absent = [label for k, label in enumerate(labels) if k not in self._species[column].values()]
+            if not absent:
+                continue
             raise table.fail(
                 row,
                 column,
@@ -186,7 +188,8 @@ class LongDraws:
                 "Map it to one as you would a column, or to None to leave it out.",
             )
         if self._strangers:
-            warnings.warn(f"{table.path}: left out other species: {', '.join(self._strangers)}.", stacklevel=5)
+            others = listing(list(dict.fromkeys(cell for _, cell in self._strangers)))
+            warnings.warn(f"{table.path}: left out other species: {others}.", stacklevel=5)
 
     def read(self) -> pd.DataFrame:
         self._check_species()

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxcoexist.contract.species import FOCAL_NAMES, plain_name
 from jaxcoexist.declared import Option, Parameter
-from jaxcoexist.read._species import declared_range, species_column, text_columns
+from jaxcoexist.read._species import NOT_SPECIES, declared_range, species_column, text_columns
 from jaxcoexist.read._table import FileOptions, Source, Table, is_number
 
 _TIME = ("year", "years", "yr", "date", "time", "month")
@@ -130,9 +130,12 @@ def _time_column(table: Table) -> int | None:
                 )
             return column
     for column in table.row_numbers:
-        if table.names[column] == "X" and sorted(map(int, table.text(column))) != list(range(1, len(table.rows) + 1)):
+        numbers = sorted(int(_whole(cell)) for cell in table.text(column))
+        if numbers[0] > 1 or numbers != list(range(numbers[0], numbers[0] + len(numbers))):
             warnings.warn(
-                f"{table.path}: took the column X for R's row numbers. If it is not, rename it.", stacklevel=4
+                f"{table.path}: took column {column + 1} for row numbers, and left it out. If it holds years or "
+                "values, give it a name.",
+                stacklevel=4,
             )
     return next((k for k in named if k in text_columns(table)), None)
 
@@ -144,9 +147,11 @@ def _long_species_column(table: Table) -> int | None:
         column = table.find(name)
         if column is not None and column not in table.selected:
             cells = table.text(column)
-            if column in texts or (all(map(str.isdecimal, cells)) and len(set(cells)) < len(cells) and _repeats(table)):
+            if column in texts or (all(map(str.isdecimal, cells)) and _repeats(table)):
                 return column
-    others = [k for k in texts if plain_name(table.names[k]) not in _TIME and len(set(table.text(k))) > 1]
+    others = [
+        k for k in texts if plain_name(table.names[k]) not in (*_TIME, *NOT_SPECIES) and len(set(table.text(k))) > 1
+    ]
     others = [k for k in others if not _holds_times(table, k)]
     return others[0] if len(others) == 1 and _repeats(table) and len(_value_columns(table)) == 1 else None
 

@@ -16,7 +16,7 @@ from jaxcoexist.read._renames import listing
 from jaxcoexist.read._table import FileOptions, Source, Table, is_number
 
 _SPECIES = ("species", "focal", "taxon", "name")
-_NOT_SPECIES = ("family", "order", "guild", "group", "functional group", "origin", "site", "plot", "treatment", "notes")
+NOT_SPECIES = ("family", "order", "guild", "group", "functional group", "origin", "site", "plot", "treatment", "notes")
 
 
 def declared_range(model: Any, name: str | None) -> Parameter | None:
@@ -37,7 +37,7 @@ def species_column(table: Table) -> int:
     """The column named for the species, or else the only one that could hold them."""
     if (column := table.first(*_SPECIES)) is not None:
         return column
-    texts = [k for k in text_columns(table) if plain_name(table.names[k]) not in _NOT_SPECIES]
+    texts = [k for k in text_columns(table) if plain_name(table.names[k]) not in NOT_SPECIES]
     headers = set(map(plain_name, table.names))
     candidates = (
         [k for k in texts if plain_name(table.names[k]) in FOCAL_NAMES]

@@ -27,6 +27,7 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 # What readr, pandas and base R call a column that had no name, each time that a file is read again.
 _MADE_UP_NAME = re.compile(r"|X?\.\.\.\d+|Unnamed: [\d.]+|X(\.[\dxy]+)+")
+_ROW_NUMBER = re.compile(r"\d+(\.0+)?")
 
 
 class FileOptions(TypedDict, total=False):
@@ -152,9 +153,12 @@ class Table:
         if name not in ("X", "X1", "V1") or (name != "X" and f"{name[0]}2" in self.original):
             return False
         cells = self.text(column)
-        counts = set(cells) == {str(k + 1) for k in range(len(cells))}
-        leading = all(map(self.holds_row_names, range(column)))
-        return counts or (name == "X" and leading and (column == 0 or len(set(cells)) == len(cells)))
+        numbers = sorted(int(cell) for cell in cells if cell.isdecimal())
+        first = numbers[0] if numbers and numbers == list(range(numbers[0], numbers[0] + len(cells))) else None
+        if first == 1 or name != "X":
+            return first == 1
+        leading = all(map(self.holds_row_names, range(column))) and (column == 0 or len(set(cells)) == len(cells))
+        return leading or (first in range(1000, 3000) and len(cells) > 1)
 
     def _is_row_numbers(self, column: int) -> bool:
         if not self.holds_row_names(column):
@@ -162,7 +166,7 @@ class Table:
         cells = self.text(column)
         # In a matrix of species numbered 1, 2, ..., these are the species.
         species = set(cells) <= {name.lstrip("X") for name in self.original}
-        return all(map(str.isdecimal, cells)) and not species
+        return all(map(_ROW_NUMBER.fullmatch, cells)) and not species
 
     def _select(self, name: str, value: Any) -> None:
         column = self.require(name)

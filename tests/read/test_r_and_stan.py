@@ -135,6 +135,8 @@ def test_long_draws_with_codes_or_other_species(file):
         ("draw,i,Y\n1,0,9\n1,1,2\n", "numbers count the model's species from 1 to 2"),
         ("code,Y\nAVFA,9\nERBO,2\nAVFA,8\nERBO,3\n", "column 'code': it may give each row a species"),
         ("k,Y\n101,9\n102,2\n101,8\n102,3\n", "column 'k': it may give each row a species"),
+        ("code,Y\nAVFA,9\nAVFA,8\n", "column 'code': it may give each row a species"),
+        ("id,focal,competitor,alpha\n1,avena,erodum,1\n1,erodium,avena,2\n", "column 'competitor': erodum is not"),
         ("draw,Y\n1,9\n1,2\n", "a draw has several rows"),
         ("species,Y\navena,9\nerodium,2\n", "no column says which"),
         ("draw,species,Y\n1,avena,9\n1,erodium,2\n2,avena,8\n", r"draw 2 has no Y\[erodium\]"),
@@ -209,6 +211,8 @@ def test_long_series(file):
         ('"","X","a"\n"1",2,7\n"2",1,5\n', ["a"]),
         (",Unnamed: 0,a\n0,0,7\n1,1,5\n", ["a"]),
         ("...1,...2,a\n1,1,7\n2,2,5\n", ["a"]),
+        ("a,X\n5,2002\n7,2001\n", ["a"]),
+        (",a\n1.0,7\n2.0,5\n", ["a"]),
         ("V1,a\n1,7\n2,5\n", ["a"]),
         ('"","x"\n"1",7\n"2",5\n', ["x"]),
         ("year,X,Y\n2001,30,7\n2002,40,5\n", ["X", "Y"]),
@@ -234,5 +238,7 @@ def test_nothing_asked_for_or_given_is_passed_over(file):
         jc.read.draws(file("G1,lambda.1,year\n0.5,3,2001\n"), MODEL, columns={"Y": "lambda"})
     with pytest.warns(UserWarning, match="left out the columns lambda, and found none for G, Y, s"):
         jc.read.pairs(file("focal,competitor,alpha,lambda\na,a,1,30\n"), ANNUALS)
+    with pytest.warns(UserWarning, match="took column 1 for row numbers"):
+        jc.read.series(file(",avena\n99,3\n98,4\n"))
     with pytest.warns(UserWarning, match="took the column avena for years"):
         jc.read.series(file("avena,erodium\n1500,3\n2100,4\n"))
