@@ -16,28 +16,29 @@ _HOMES = {
     "Model": "contract.model",
     "ModelError": "engine.equations",
     "Status": "status",
-    "attractor": "analyses.attractor",
-    "boundary": "analyses.boundary",
+    "attractor": "analyses.trajectories.attractor",
+    "boundary": "analyses.derivatives.boundary",
     "fit": "fitting",
     "from_growth": "contract.wrap",
-    "invasion_graph": "analyses.invasion_graph",
-    "invasion_rates": "analyses.rates",
+    "invasion_graph": "analyses.communities.invasion_graph",
+    "invasion_rates": "analyses.rates.invasion",
     "load": "results",
-    "niche_differences": "analyses.niche",
-    "optimize": "analyses.optimize",
+    "niche_differences": "analyses.mechanisms.niche",
+    "optimize": "analyses.derivatives.optimize",
     "option": "declared",
     "pairwise": "declared",
-    "partition": "analyses.partition",
+    "partition": "analyses.mechanisms.partition",
     "per_species": "declared",
-    "sensitivity": "analyses.sensitivity",
+    "sensitivity": "analyses.derivatives.sensitivity",
     "shared": "declared",
-    "simulate": "analyses.simulate",
-    "statistics": "analyses.statistics",
+    "simulate": "analyses.trajectories.simulate",
+    "statistics": "analyses.trajectories.statistics",
     "summarize": "summaries",
-    "sweep": "analyses.sweep",
-    "sweep_pairs": "analyses.sweep",
+    "sweep": "analyses.rates.sweep",
+    "sweep_pairs": "analyses.rates.pairs",
     "tidy": "summaries",
     "to_csv": "export",
+    "verify": "analyses.rates.verify",
 }
 __all__ = sorted([*_SUBPACKAGES, *_HOMES])
 
@@ -47,18 +48,19 @@ if _TYPE_CHECKING:
     from jaxcoexist import plot as plot
     from jaxcoexist import read as read
     from jaxcoexist import theory as theory
-    from jaxcoexist.analyses.attractor import attractor as attractor
-    from jaxcoexist.analyses.boundary import boundary as boundary
-    from jaxcoexist.analyses.invasion_graph import invasion_graph as invasion_graph
-    from jaxcoexist.analyses.niche import niche_differences as niche_differences
-    from jaxcoexist.analyses.optimize import optimize as optimize
-    from jaxcoexist.analyses.partition import partition as partition
-    from jaxcoexist.analyses.rates import invasion_rates as invasion_rates
-    from jaxcoexist.analyses.sensitivity import sensitivity as sensitivity
-    from jaxcoexist.analyses.simulate import simulate as simulate
-    from jaxcoexist.analyses.statistics import statistics as statistics
-    from jaxcoexist.analyses.sweep import sweep as sweep
-    from jaxcoexist.analyses.sweep import sweep_pairs as sweep_pairs
+    from jaxcoexist.analyses.communities.invasion_graph import invasion_graph as invasion_graph
+    from jaxcoexist.analyses.derivatives.boundary import boundary as boundary
+    from jaxcoexist.analyses.derivatives.optimize import optimize as optimize
+    from jaxcoexist.analyses.derivatives.sensitivity import sensitivity as sensitivity
+    from jaxcoexist.analyses.mechanisms.niche import niche_differences as niche_differences
+    from jaxcoexist.analyses.mechanisms.partition import partition as partition
+    from jaxcoexist.analyses.rates.invasion import invasion_rates as invasion_rates
+    from jaxcoexist.analyses.rates.pairs import sweep_pairs as sweep_pairs
+    from jaxcoexist.analyses.rates.sweep import sweep as sweep
+    from jaxcoexist.analyses.rates.verify import verify as verify
+    from jaxcoexist.analyses.trajectories.attractor import attractor as attractor
+    from jaxcoexist.analyses.trajectories.simulate import simulate as simulate
+    from jaxcoexist.analyses.trajectories.statistics import statistics as statistics
     from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
     from jaxcoexist.contract.model import Model as Model
     from jaxcoexist.contract.wrap import from_growth as from_growth

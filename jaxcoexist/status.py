@@ -20,6 +20,8 @@ class Status(IntEnum):
     JUMP = 8
     NOT_AT_EQUILIBRIUM = 9
     NOT_COMPUTED = 10
+    TOO_SHORT = 11
+    ROUNDED_TO_ZERO = 12
 
 
 def flag_attributes(names: type[IntEnum] | list[str], dtype: Any = np.int8) -> dict[str, Any]:

@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 
 import jax
 import matplotlib
@@ -17,6 +20,10 @@ QUICK_COMPILING = (
 # XLA aborts on a flag it does not know, and its flags change between releases.
 if jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
+# The tests' processes share one cache of kernels, apart from the user's.
+if "JAXCOEXIST_CACHE" not in os.environ:
+    os.environ["JAXCOEXIST_CACHE"] = tempfile.mkdtemp(prefix="jaxcoexist-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXCOEXIST_CACHE"], ignore_errors=True)
 # Tracing makes millions of small objects, and at the default threshold a sixth of the time goes on collecting them.
 gc.set_threshold(100_000, 20, 100)
 matplotlib.use("agg")

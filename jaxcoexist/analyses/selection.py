@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,9 +11,19 @@ import numpy as np
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import Target, entry_names, leaves, resolve, species_index
 from jaxcoexist.contract.structure import split
-from jaxcoexist.engine.community import Key, stagger
+from jaxcoexist.engine.community import Community, Key, TracedModel, stagger
 from jaxcoexist.engine.plan import START, START_OTHER
+from jaxcoexist.engine.settings import whole_number
+from jaxcoexist.engine.symbolic.dependence import is_symmetric
 from jaxcoexist.status import Status
+
+_MOST_STARTS = 100_000
+# Extra starts lie within this many powers of ten of the model's own.
+_DECADES = 3
+# Up to this many species may each have a kernel of their own, and so may more where there are this many cells.
+_FEW_SPECIES, _MANY_CELLS = 4, 4096
+# Estimates from two starts disagree when their intervals of this many errors, plus this margin, do not overlap.
+_ERRORS, _MARGIN = 4, 1e-6
 
 
 def positions(model: Model, labels: Any) -> list[int]:
@@ -45,18 +56,38 @@ def targets_of(model: Model, parameters: Any) -> dict[str, Target]:
     return targets
 
 
+def model_at(model: Model, values: Mapping[Key, Any]) -> Model:
+    """The model of a single cell."""
+    wholes, changes = leaves(model), {}
+    for (leaf, entries), value in values.items():
+        changes |= dict.fromkeys(entry_names(dataclasses.replace(wholes[leaf], entries=entries), model.species), value)
+    return model.replace(changes)
+
+
+def should_mask(model: TracedModel, cells: int) -> bool:
+    """Whether species that the equations treat differently should share a slower kernel, or each compile one."""
+    count = model.structure.count
+    if count <= _FEW_SPECIES or is_symmetric(model.outline):
+        return False
+    return cells < _MANY_CELLS or not Community(model).can_unroll()
+
+
+def count_of_starts(starts: Any) -> int:
+    return whole_number("starts", starts, 1, _MOST_STARTS)
+
+
 def starting_state(count: int, start: int) -> dict[Key, np.ndarray]:
-    """Start 0 is the model's own. The others scatter each density over the three decades below it."""
+    """Start 0 is the model's own. Odd ones scatter each density below it, and even ones above."""
     scales = np.append(stagger(count), 1.0)
     if start:
-        scales = 10 ** -np.random.default_rng(start).uniform(0, 3, count + 1)
+        scales = 10 ** ((-1) ** start * np.random.default_rng(start).uniform(0, _DECADES, count + 1))
     keys = [*((START, (j,)) for j in range(count)), (START_OTHER, (0,))]
     return {key: np.array(scale) for key, scale in zip(keys, scales, strict=True)}
 
 
 def _disagree(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Whether some two estimates along the last axis lie apart by much more than their errors."""
-    margin = 4 * errors + 1e-6
+    margin = _ERRORS * errors + _MARGIN
     return np.nanmax(values - margin, -1, initial=-np.inf) > np.nanmin(values + margin, -1, initial=np.inf)
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract import species as species_rules
-from jaxcoexist.contract.logarithm import log_of
 from jaxcoexist.contract.names import resolve
 from jaxcoexist.declared import Declared, Parameter, as_numbers, is_traced
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._records import check_same_years
+from jaxcoexist.numerics.wide import log_of
 
 Arrays = dict[str, jax.Array]
 
@@ -62,7 +62,7 @@ class Model(Declared):
         raise NotImplementedError("a model needs a method growth(self, factors)")
 
     def log_growth(self, factors: Arrays) -> jax.Array:
-        """The log of ``growth``. It survives the underflow of an ``exp`` in a sum, product or quotient."""
+        """The log of ``growth``. It survives the underflow of an ``exp`` in it."""
         return log_of(lambda: self.growth(factors))
 
     def initial(self) -> dict[str, Any]:

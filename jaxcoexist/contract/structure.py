@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -66,6 +66,11 @@ class Structure:
         return any(form.resampled or form.varies_as(Distribution) for form in self.forms)
 
     @property
+    def irregular(self) -> bool:
+        """Whether the years are random or come from a record, so that no smooth pattern is to be expected."""
+        return self.random or any(form.varies_as(Series) for form in self.forms)
+
+    @property
     def periodic(self) -> tuple[Form, ...]:
         return tuple(form for form in self.forms if form.varies_as(Periodic))
 
@@ -77,8 +82,13 @@ class Structure:
         static = (*self.options, ("species", tuple(range(1, self.count + 1))), ("_species_given", False))
         return self.kind._unflatten(static, [values[form.name] for form in self.forms])
 
+    def for_species(self, count: int) -> Structure:
+        """The same form with another number of species."""
+        forms = (replace(f, shape=(count,) * f.species_axes + f.shape[f.species_axes :]) for f in self.forms)
+        return replace(self, count=count, forms=tuple(forms))
+
     def reorder(self, leaves: Mapping[str, Any], order: Any) -> dict[str, Any]:
-        """The same numbers with the species in another order."""
+        """The same numbers with the species in another order, or with only some of them."""
         reordered = dict(leaves)
         for form in self.forms:
             for leaf, axes in form.leaf_axes().items():

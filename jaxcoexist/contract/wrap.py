@@ -22,6 +22,7 @@ def from_growth(
     *,
     species: int | Sequence[Hashable] | None = None,
     continuous: bool = False,
+    initial: Any = None,
     **parameters: Any,
 ) -> Model:
     """Wrap ``function(N, **parameters)``, which gives every species' per-capita growth, as a model.
@@ -30,6 +31,7 @@ def from_growth(
     pair of species) can be swept by entry, as ``Y1`` or ``alpha[1,2]``, and any may be an environment.
     A single number, or an environment made of single numbers, is one value that all the species share.
     The limiting factor is the vector of densities, so that is what ``partition`` calls competition.
+    ``initial`` is the starting density, for all the species or for each. It is otherwise about 1.
 
     >>> import jaxcoexist as jc
     >>> model = jc.from_growth(lambda N, Y: Y / (1 + N.sum()), Y=[4, 2])
@@ -43,9 +45,21 @@ def from_growth(
     if species is None and not any(shapes.values()):
         raise ValueError("from_growth cannot tell how many species there are; add species=2, or their names.")
     guessed = {name: Parameter(1) for name in parameters}
-    count = len(species_rules.labels(species, guessed, parameters)[0])
+    labels = species_rules.labels(species, guessed, parameters)[0]
+    count = len(labels)
     axes = tuple((name, len(s) if s in ((count,), (count, count)) else 0) for name, s in shapes.items())
-    return _model_class(function, continuous, axes)(species=species, **parameters)
+    start = None if initial is None else _start(initial, labels)
+    return _model_class(function, continuous, axes, start)(species=species, **parameters)
+
+
+def _start(initial: Any, labels: Sequence[Hashable]) -> tuple[float, ...]:
+    # simulate and Model.initial write the same thing as {"N": ...}.
+    given = initial["N"] if isinstance(initial, dict) and set(initial) == {"N"} else initial
+    rule = Parameter(1, positive=True)
+    densities = as_numbers("initial", species_rules.align("initial", rule, given, labels))
+    rule.check("initial", densities)
+    species_rules.check_shape("initial", rule, densities, len(labels))
+    return tuple(np.broadcast_to(densities, len(labels)).tolist())
 
 
 def _check_arguments(function: Callable[..., Any], parameters: dict[str, Any]) -> None:
@@ -73,7 +87,10 @@ def _shape(name: str, value: Any) -> tuple[int, ...]:
 
 @functools.lru_cache(maxsize=64)
 def _model_class(
-    function: Callable[..., jax.Array], continuous: bool, axes: tuple[tuple[str, int], ...]
+    function: Callable[..., jax.Array],
+    continuous: bool,
+    axes: tuple[tuple[str, int], ...],
+    start: tuple[float, ...] | None,
 ) -> type[Model]:
     def factors(self: Model, N: jax.Array, state: Arrays) -> Arrays:
         return {"density": N}
@@ -81,7 +98,10 @@ def _model_class(
     def growth(self: Model, factors: Arrays) -> jax.Array:
         return function(factors["density"], **{name: getattr(self, name) for name, _ in axes})
 
+    def initial(self: Model) -> dict[str, Any]:
+        return {} if start is None else {"N": np.array(start)}
+
     declared = {name: Parameter(count, ndim=0 if count else None) for name, count in axes}
     name = getattr(function, "__name__", "").strip("<>") or "function"
     base = ContinuousModel if continuous else Model
-    return type(name, (base,), {**declared, "factors": factors, "growth": growth})
+    return type(name, (base,), {**declared, "factors": factors, "growth": growth, "initial": initial})

@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.structure import split
-from jaxcoexist.engine.dependence import check_absent_is_inert, dependence, is_symmetric
+from jaxcoexist.contract.structure import Structure, split
 from jaxcoexist.engine.plan import START, START_OTHER, Edit, Plan
 from jaxcoexist.engine.schedule import Blocking
+from jaxcoexist.engine.symbolic.dependence import dependence, is_symmetric
+from jaxcoexist.engine.symbolic.inert import check_absent_is_inert
+from jaxcoexist.engine.symbolic.outline import Outline, outline
 
 #: A leaf and some of its entries, in the user's order of species.
 Key = tuple[str, tuple[int, ...]]
+Value = TypeVar("Value")
+# Past this many operations a year, unrolled code takes longer to compile than it saves.
+_MOST_UNROLLED = 420
+# Wide arithmetic takes about this many operations for each plain one.
+_WIDE_COST = 4
 
 
 def stagger(count: int) -> np.ndarray:
@@ -24,52 +32,96 @@ def stagger(count: int) -> np.ndarray:
     return 1 - 0.1 * (np.arange(count) * 0.6180339887 % 1)
 
 
-class Community:
-    """If the equations allow, the invader is moved to the front, so that every invader uses one kernel."""
+@dataclass(frozen=True)
+class TracedModel:
+    """A model as the engine takes it: its equations as they are now, in the current precision, and its numbers."""
 
-    def __init__(self, model: Model, invader: int | None = None, absent: Collection[int] = ()) -> None:
-        self.structure, leaves = split(model)
-        count = self.structure.count
-        self._scalars = tuple(name for name, x in model._arguments().items() if getattr(x, "ndim", None) == 0)
+    outline: Outline
+    leaves: dict[str, Any]
+    # Parameters that were given as one number.
+    scalars: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> TracedModel:
+        structure, leaves = split(model)
+        scalars = tuple(name for name, x in model._arguments().items() if getattr(x, "ndim", None) == 0)
+        return cls(outline(structure), leaves | {START: stagger(structure.count), START_OTHER: 1.0}, scalars)
+
+    @property
+    def structure(self) -> Structure:
+        return self.outline.structure
+
+    def leaves_of(self, species: Sequence[int] | np.ndarray) -> dict[str, Any]:
+        """The numbers of these species, in this order."""
+        order = np.asarray(species)
+        return self.structure.reorder(self.leaves, order) | {START: self.leaves[START][order]}
+
+
+class Community:
+    """Every invader should use the same kernel. So it is moved to the front, if the equations allow.
+
+    If they do not, ``masked`` makes the absent species ordinary ones that start at zero. That is slower to run.
+    """
+
+    def __init__(
+        self, model: TracedModel, invader: int | None = None, absent: Collection[int] = (), *, masked: bool = False
+    ) -> None:
+        self.outline, self.structure, self.masked = model.outline, model.structure, masked
+        count, self._scalars = self.structure.count, model.scalars
         here = [j != invader and j not in absent for j in range(count)]
         self.order = np.arange(count)
-        if invader is not None and is_symmetric(self.structure):
+        if invader is not None and is_symmetric(self.outline):
             self.order = np.array(sorted(range(count), key=lambda j: (j != invader, not here[j])))
         self._place = np.argsort(self.order)
         self.present = tuple(here[j] for j in self.order)
         self.invader = None if invader is None else int(self._place[invader])
-        self.leaves: dict[str, Any] = self.structure.reorder(leaves, self.order) | {
-            START: stagger(count)[self.order],
-            START_OTHER: 1.0,
-        }
-        self.dependence = dependence(self.structure, self.present, self.invader)
+        self.leaves = model.leaves_of(self.order)
+        self.leaves[START] = self.leaves[START] * self.present
+        # What matters with more residents includes what matters with fewer, and is worked out less often.
+        judged = tuple(j != self.invader for j in range(count)) if masked else self.present
+        self.dependence = dependence(self.outline, judged, self.invader)
         if self.invader is not None:
-            check_absent_is_inert(self.structure, self.leaves, self.present, self.invader)
+            check_absent_is_inert(self.outline, self.leaves, judged, self.invader)
 
     def edit(self, key: Key, *, additive: bool = False) -> Edit:
         """Where some entries lie in the kernel's order of species, and whether the residents feel them."""
         leaf, entries = key
-        if leaf in (START, START_OTHER):
-            return Edit(leaf, tuple(sorted(self._place[list(entries)].tolist())) if leaf == START else entries, True)
-        form = self.structure.form(leaf)
-        if np.shape(self.leaves[leaf]) != form.shape or leaf.endswith((".rho", ".autocorrelation", ".period")):
+        if leaf == START:
+            return Edit(leaf, tuple(sorted(j for j in self._place[list(entries)].tolist() if self.present[j])), True)
+        if leaf == START_OTHER or not self._is_entrywise(leaf):
             return Edit(leaf, entries, True, additive)
+        form = self.structure.form(leaf)
         if form.species_axes:
             index = np.unravel_index(entries, form.shape)
             moved = [self._place[i] if axis < form.species_axes else i for axis, i in enumerate(index)]
             entries = tuple(sorted(np.ravel_multi_index(moved, form.shape).tolist()))
         return Edit(leaf, entries, any((form.name, e) in self.dependence.trajectory for e in entries), additive)
 
-    def matters(self, edit: Edit) -> bool:
-        """Whether an edit can change the invader's rate."""
-        name = edit.leaf.partition(".")[0]
-        return (
-            edit.moves_residents
-            or self.invader is None
-            or any((name, e) in self.dependence.invader for e in edit.entries)
+    def _is_entrywise(self, leaf: str) -> bool:
+        """Whether a leaf has one value for each entry of its parameter, unlike a correlation or a period."""
+        name, _, field = leaf.partition(".")
+        environment = self.structure.form(name).environment
+        return environment is None or field in environment._entrywise
+
+    def _reaches(self, edit: Edit, entries: Collection[tuple[str, int]]) -> bool:
+        form = self.structure.form(edit.leaf)
+        return any(
+            (form.name, e) in entries for e in (edit.entries if self._is_entrywise(edit.leaf) else range(form.size))
         )
 
-    def arrange(self, values: Mapping[Key, Any]) -> list[tuple[Edit, Any]]:
+    def matters(self, edit: Edit) -> bool:
+        """Whether an edit can change the invader's rate."""
+        if not edit.entries:
+            return False
+        return (
+            edit.moves_residents or self.invader is None or self.masked or self._reaches(edit, self.dependence.invader)
+        )
+
+    def can_jump(self, edit: Edit) -> bool:
+        """Whether an edit reaches a step function, directly or through the state."""
+        return self._reaches(edit, self.dependence.through_jumps)
+
+    def arrange(self, values: Mapping[Key, Value]) -> list[tuple[Edit, Value]]:
         """Edits in a standard order, without those that change nothing. A later value overrides an earlier."""
         taken: set[tuple[str, int]] = set()
         edits = []
@@ -87,28 +139,23 @@ class Community:
         zeros = tuple(name for name in optional if name not in edited and not np.any(self.leaves.get(name, 1)))
         return dataclasses.replace(plan, zeros=zeros, uniform=self._scalars)
 
+    def can_unroll(self, *, log_space: bool = False, differentiated: bool = False) -> bool:
+        work = self.dependence.work
+        if work is None or self.masked or (differentiated and self.dependence.custom_derivatives):
+            return False
+        return work * (_WIDE_COST if log_space and not self.structure.continuous else 1) <= _MOST_UNROLLED
+
     def plan(
-        self,
-        edits: Iterable[Edit],
-        burn_in: int,
-        steps: int,
-        *,
-        log_space: bool,
-        differentiated: bool = False,
-        **rest: Any,
+        self, edits: Iterable[Edit], burn_in: int, steps: int, *, log_space: bool, differentiated: bool = False
     ) -> Plan:
         # A product of yearly factors must stay within the range of the float.
-        longest = 100 if jnp.result_type(float) == np.float64 else 10
-        unrolled = self.dependence.unrollable and not (differentiated and self.dependence.custom_derivatives)
-        continuous = self.structure.continuous
-        blocking = Blocking.choose(burn_in, steps, 10 if continuous else longest)
+        longest = 100 if jnp.result_type(float) == np.float64 and not self.structure.continuous else 10
         return Plan(
-            self.structure,
-            self.present,
-            self.invader,
+            self.outline,
+            (True,) * self.structure.count if self.masked else self.present,
+            None if self.masked else self.invader,
             tuple(edits),
-            blocking,
-            unrolled,
-            log_space or continuous,
-            **rest,
+            Blocking.choose(burn_in, steps, longest),
+            self.can_unroll(log_space=log_space, differentiated=differentiated),
+            log_space or self.structure.continuous,
         )

@@ -36,7 +36,7 @@ _ADVICE = (
         "turns a model value into a Python number, as float() and the math module do. Use jax.numpy",
     ),
 )
-_LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (jax, np))
+LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (jax, np))
 
 
 def _call(model: Model, method: str, *arguments: Any) -> Any:
@@ -45,7 +45,7 @@ def _call(model: Model, method: str, *arguments: Any) -> Any:
     except ModelError:
         raise
     except Exception as error:
-        frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if not f.filename.startswith(_LIBRARIES)]
+        frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if not f.filename.startswith(LIBRARIES)]
         place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno}: {frames[-1].line})" if frames else ""
         advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
         if advice is None:

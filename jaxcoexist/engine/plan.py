@@ -3,11 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, UInt32
 
 from jaxcoexist.contract.structure import Structure
+from jaxcoexist.engine.backends.devices import Loops
 from jaxcoexist.engine.schedule import Blocking, Schedule
+from jaxcoexist.engine.symbolic.outline import Outline
 
+#: The same arithmetic serves NumPy after a kernel, and JAX's tracers inside one.
+Array: TypeAlias = jax.Array | np.ndarray
 # Pseudo-parameters that multiply the starting densities of the species and of the other populations.
 START = "start of N"
 START_OTHER = "start of others"
@@ -25,18 +33,20 @@ class Edit(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    structure: Structure
+    outline: Outline
     present: tuple[bool, ...]
+    # None if there is no invader, or if the inputs say which it is.
     invader: int | None
     edits: tuple[Edit, ...]
     blocking: Blocking
     unrolled: bool
     # Hold densities as logs every year: slower, but nothing can underflow.
     log_space: bool
-    # Years that the compiler is asked to fuse into one launch.
-    fuse: int = 1
+    loops: Loops = Loops()  # noqa: RUF009
     # Keep the species' densities as they start, and let only the other state move.
     clamped: bool = False
+    # Start a hair's breadth from the model's own start, which may be an unstable equilibrium.
+    nudged: bool = True
     # Sample continuous time at even intervals, for display rather than for averaging.
     regular: bool = False
     # Parameters that are compiled in as zero.
@@ -46,16 +56,21 @@ class Plan:
     # Random parameters whose years were drawn ahead.
     drawn: tuple[str, ...] = ()
 
+    @property
+    def structure(self) -> Structure:
+        return self.outline.structure
+
 
 class Inputs(NamedTuple):
-    leaves: dict[str, Any]
-    # One (column, row) array for each edit.
-    values: tuple[Any, ...]
+    leaves: dict[str, Array]
+    # One array for each edit.
+    values: tuple[Float[Array, "column row"], ...]
     # The user's number for each species here, which keys its random draws.
-    order: Any
-    seed: Any
+    order: Int[Array, " species"]
+    invader: Int[Array, ""]
+    seed: UInt32[Array, " 2"]
     schedule: Schedule
     # Starting values that replace the model's own.
-    initial: dict[str, Any]
+    initial: dict[str, Array]
     # The years of the plan's parameters that were drawn ahead.
-    drawn: dict[str, Any] | None = None
+    drawn: dict[str, Float[Array, "year ..."]]

@@ -57,6 +57,10 @@ class Schedule(NamedTuple):
     def active(self, years: Any) -> Any:
         return (years >= 0) & (years < self.burn_in + self.steps)
 
+    def count(self, years: Any) -> Any:
+        """How many of a block's years are active, once the burn-in is over."""
+        return jnp.minimum(self.burn_in + self.steps - years[0], len(years))
+
     def part(self, block: Any, parts: int) -> Any:
         """Which of ``parts`` nearly equal stretches of the averaged years a block lies in; 0 in burn-in."""
         return lax.div(jnp.maximum(block - self.burn_blocks, 0) * parts, jnp.asarray(self.blocks - self.burn_blocks))

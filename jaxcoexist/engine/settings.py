@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,11 +15,13 @@ import numpy as np
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import is_traced
-from jaxcoexist.engine import hardware
+from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.schedule import BATCHES
 
 _MOST_STEPS = 10**9
 _LEAST_SIGHTINGS = 10
+#: Cells that have not settled are run again with each of these multiples of the default ``steps``.
+RUN_ON = (4, 32)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -76,8 +78,9 @@ class Settings:
     seed: int
     dtype: str
     device: str
-    # Fixed by the caller's machine, so that workers cut the cells the same way and agree to the last bit.
-    lanes: int
+    # The default ``steps``, for each length that was left at its default and so may be raised; otherwise 0.
+    burn_in_unit: int = 0
+    steps_unit: int = 0
 
     @classmethod
     def choose(
@@ -90,10 +93,23 @@ class Settings:
             precision = ""
         if precision not in ("float32", "float64"):
             raise ValueError(f"dtype must be 'float64' or 'float32', but got {dtype!r}.")
-        name = hardware.device_name(device)
+        name = devices.device_name(device)
         seed = whole_number("seed", seed, 0, 2**63 - 1)
-        lanes = 1 if remote and not name.startswith("cpu") else hardware.lanes(name)
-        return cls(*run_length(model, burn_in, steps), seed, precision, name, lanes)
+        if not remote or name.startswith("cpu"):
+            devices.named(name)
+        unit = run_length(model, None, None)[1]
+        return cls(
+            *run_length(model, burn_in, steps), seed, precision, name, unit * (burn_in is None), unit * (steps is None)
+        )
+
+    def fixed(self) -> Settings:
+        """The same lengths, never to be raised."""
+        return replace(self, burn_in_unit=0, steps_unit=0)
+
+    def longer(self) -> list[Settings]:
+        """The runs to try, in turn, on cells that have not settled."""
+        lengths = [(max(self.burn_in, k * self.burn_in_unit), max(self.steps, k * self.steps_unit)) for k in RUN_ON]
+        return [replace(self, burn_in=b, steps=s) for b, s in lengths if (b, s) != (self.burn_in, self.steps)]
 
     def precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(self.dtype == "float64")

@@ -13,8 +13,8 @@ from jaxcoexist._version import __version__
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Declared, is_traced
-from jaxcoexist.engine.dependence import digest, probe
 from jaxcoexist.engine.settings import Settings
+from jaxcoexist.engine.symbolic.identity import digest, probe
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.grid.tiles import Analysis
 from jaxcoexist.results import FORMAT_VERSION
@@ -30,6 +30,7 @@ _IDENTITY = (
     "arguments",
     "steps",
     "burn_in",
+    "longest_run",
     "seed",
     "dtype",
 )
@@ -53,6 +54,7 @@ def describe(analysis: Analysis, model: Model, grid: Grid, settings: Settings) -
             f"jc.{analysis.name} returns labelled arrays and cannot run inside jit, vmap or grad. "
             "Use jc.invasion_rates there, or jc.sensitivity for derivatives."
         )
+    longest = [settings, *settings.longer()][-1]
     return {
         "jaxcoexist_format": FORMAT_VERSION,
         "analysis": analysis.name,
@@ -64,6 +66,7 @@ def describe(analysis: Analysis, model: Model, grid: Grid, settings: Settings) -
         "arguments": json.dumps(analysis.arguments),
         "steps": settings.steps,
         "burn_in": settings.burn_in,
+        "longest_run": json.dumps({"burn_in": longest.burn_in, "steps": longest.steps}),
         "seed": settings.seed,
         "dtype": settings.dtype,
         "device": settings.device,
@@ -91,7 +94,8 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
     found = []
     for name in _IDENTITY:
         old, new = stored.get(name), wanted[name]
-        if old == new:
+        # Stores from before unsettled cells were run on do not have that attribute.
+        if old == new or (old is None and name == "longest_run"):
             continue
         if name == "equations":
             found += [] if _only_traced_differently(stored, wanted) else ["the model's equations (its code) differ"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import inspect
 import math
 import os
@@ -17,7 +16,7 @@ import xarray as xr
 
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import suggest
-from jaxcoexist.engine import hardware
+from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.settings import Settings, warn_of_unseen_years, whole_number
 from jaxcoexist.grid import axes, cluster, metadata, progress
 from jaxcoexist.grid.tiles import Analysis, Arrays, Job, Tiling, tile_shape
@@ -54,7 +53,8 @@ _OPTIONS_HELP = """
 Keywords that every analysis takes:
 
 steps, burn_in
-    Time steps averaged, and discarded first: 10,000 and 1,000, or 1,000 and 500 in continuous time.
+    Time steps averaged, and discarded first: 10,000 and 1,000, or 1,000 and 500 in continuous time. Left at
+    their defaults, they are raised to 4 and then 32 times the default ``steps`` in cells that have not settled.
 seed
     Every cell sees the same random years.
 dtype
@@ -107,16 +107,14 @@ def run(
     _check_memory(math.prod(grid.shape) if location is None else 1, cell_bytes)
     most = options.get("tile")
     if most is None:
-        full = hardware.tuning(settings.device.partition(":")[0]).tile
+        full = devices.tuning(settings.device.partition(":")[0]).tile
         most = max(1, min(full // analysis.weight, _TILE_BYTES * (full >> 18) // cell_bytes))
     tiling = Tiling(grid, tile_shape(grid, whole_number("tile", most, 1)))
     labels = {name: (name, _labels(values)) for name, values in analysis.coords.items()}
     result = xr.Dataset(coords={**grid.coords, **labels}, attrs=metadata.describe(analysis, model, grid, settings))
 
     def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Generator[tuple[Any, Arrays], None, None]:
-        # The invaders run side by side, so each needs only its share of the cores.
-        share = -(-settings.lanes // len(analysis.coords.get("invader", [None])))
-        job = Job(analysis, model, dataclasses.replace(settings, lanes=share), tiling.shape)
+        job = Job(analysis, model, settings, tiling.shape)
         with progress.bar(analysis.name, math.prod(grid.shape), "cells", options.get("progress")) as bar:
             for tile, arrays in _tiles(job, tiling, is_done, client, bar):
                 arrays = tiling.trim(tile, arrays)

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.engine import hardware
-from jaxcoexist.engine.community import Key
+from jaxcoexist.engine.backends import devices
+from jaxcoexist.engine.community import Key, TracedModel
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.status import Status, flag_attributes
@@ -52,6 +52,7 @@ def with_error(name: str, dims: tuple[str, ...], description: str) -> dict[str, 
 @dataclass(frozen=True)
 class Tile:
     model: Model
+    traced: TracedModel
     values: dict[Key, np.ndarray]
     shape: tuple[int, ...]
     settings: Settings
@@ -67,7 +68,7 @@ class Tile:
                 return work(item)
 
         results = []
-        for result in hardware.in_parallel(one, items, "items", hardware.lanes(self.settings.device)):
+        for result in devices.in_parallel(one, items, "items", devices.lanes(self.settings.device)):
             results.append(result)
             self.tick(1 / len(items))
         return {name: np.stack([one[name] for one in results], axis=len(self.shape)) for name in results[0]}
@@ -139,7 +140,9 @@ class Job:
 
     def __call__(self, values: dict[Key, np.ndarray], tick: Callable[[float], Any] = lambda fraction: None) -> Arrays:
         with self.settings.precision(), np.errstate(all="ignore"):
-            results = self.analysis.compute(Tile(self.model, values, self.shape, self.settings, tick))
+            results = self.analysis.compute(
+                Tile(self.model, TracedModel.of(self.model), values, self.shape, self.settings, tick)
+            )
             return {
                 name: np.asarray(results[name], variable.dtype or self.settings.dtype)
                 for name, variable in self.analysis.variables.items()

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import pairwise, per_species
-from jaxcoexist.models._numerics import log_survivors_plus_recruits
 
 
 class _Annual(Model):
@@ -46,6 +45,3 @@ class Ricker(_Annual):
 
     def growth(self, factors: Arrays) -> jax.Array:
         return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-(self.alpha @ factors["seedlings"]))
-
-    def log_growth(self, factors: Arrays) -> jax.Array:
-        return log_survivors_plus_recruits(self.s * (1 - self.G), self.G * self.Y, self.alpha @ factors["seedlings"])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import option, per_species, shared
 from jaxcoexist.env._base import Environment
-from jaxcoexist.models._numerics import fraction_taken, log_survivors_plus_recruits, ratio
+from jaxcoexist.models._numerics import fraction_taken, ratio
 
 
 class _WithPredator(Model):
@@ -81,10 +81,6 @@ class SeedPredation(_WithPredator):
         escape = jnp.exp(-factors["A"]) if self.predator else 1
         return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-factors["C"]) * escape
 
-    def log_growth(self, factors: Arrays) -> jax.Array:
-        F = factors["C"] + factors.get("A", 0)
-        return log_survivors_plus_recruits(self.s * (1 - self.G), self.G * self.Y, F)
-
     def advance(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         if not self.predator:
             return {}
@@ -152,9 +148,6 @@ class Perennial(_WithPredator):
 
     def growth(self, factors: Arrays) -> jax.Array:
         return self.sA + self.R * jnp.exp(-factors["C"]) * (jnp.exp(-factors["A"]) if self.predator else 1)
-
-    def log_growth(self, factors: Arrays) -> jax.Array:
-        return log_survivors_plus_recruits(self.sA, self.R, factors["C"] + factors.get("A", 0))
 
     def advance(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         if not self.predator:

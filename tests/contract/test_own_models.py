@@ -10,8 +10,8 @@ from helpers import assert_within, slow, words
 from scipy.integrate import solve_ivp
 
 import jaxcoexist as jc
-from jaxcoexist.contract.logarithm import log_of
-from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.community import Community, TracedModel
+from jaxcoexist.numerics.wide import log_of
 
 
 def model_with(factors=lambda self, N, state: {"C": jnp.sum(N)}, growth=lambda self, f: self.Y / (1 + f["C"]), **more):
@@ -97,7 +97,7 @@ def test_a_partition_says_when_the_factors_are_only_densities():
 
 def test_sharing_is_found_without_being_declared():
     model = jc.from_growth(lambda N, Y, alpha, k: Y / (k + alpha @ N), Y=[4, 2], alpha=np.eye(2), k=1)
-    community = Community(model, 0)
+    community = Community(TracedModel.of(model), 0)
     keys = [("Y", (0,)), ("Y", (1,)), *(("alpha", (e,)) for e in range(4)), ("k", (0,))]
     assert [community.edit(key).moves_residents for key in keys] == [False, True, False, False, False, True, True]
 

@@ -8,8 +8,9 @@ import pytest
 from helpers import BETA, FIG_6A, KC2009, LOTTERY, slow
 
 import jaxcoexist as jc
-from jaxcoexist.analyses import subcommunities
-from jaxcoexist.engine import almanac, evaluate, hardware
+from jaxcoexist.engine.backends import compiling, devices
+from jaxcoexist.engine.kernel import execute
+from jaxcoexist.engine.settings import Settings
 
 VOLTERRA = jc.models.ThreeTrophic(c=[[2, 1], [1, 2]], a=[[0.1], [0.2]], mu=jc.env.Periodic(2, 0.1, 5))
 RESAMPLED = jc.models.BevertonHolt(BETA, jc.env.Series([3, 5], resample=True), 0.5, 1)
@@ -43,46 +44,24 @@ def assert_lowers(function, *arguments):
 
 @pytest.mark.parametrize("name", [slow(name, when=name == "continuous sensitivity") for name in CALLS])
 def test_every_kernel_lowers_for_cuda(name, monkeypatch):
-    lowered = []
+    lowered, real = set(), compiling.run
 
-    def pretend(options):
-        def call(kernel, plan, inputs):
-            assert (options, plan.fuse) == ((), 1 if plan.structure.continuous else 10)
-            leaves, tree = jax.tree.flatten(inputs)
-            if (kernel, plan) not in lowered:
-                assert_lowers(lambda *x: jax.tree.leaves(kernel(plan, tree.unflatten(x))), *leaves)
-                lowered.append((kernel, plan))
-            return jax.tree.map(
-                lambda x: np.full(x.shape, x.dtype != bool, x.dtype), jax.eval_shape(lambda x: kernel(plan, x), inputs)
-            )
+    def pretend(function, static, arrays, options, device):
+        leaves, tree = jax.tree.flatten(arrays)
+        if (function, static) not in lowered:
+            assert_lowers(lambda *x: jax.tree.leaves(function(static, tree.unflatten(x))), *leaves)
+            lowered.add((function, static))
+        if function is not execute:
+            return real(function, static, arrays, options, device)
+        assert (options, static.plan.loops) == ((), devices.Loops(fuse=10))
+        shapes = jax.eval_shape(lambda x: function(static, x), arrays)
+        return jax.tree.map(lambda x: np.full(x.shape, x.dtype != bool, x.dtype), shapes)
 
-        return call
-
-    monkeypatch.setattr(evaluate, "compiled", pretend)
-    monkeypatch.setattr(hardware, "tuning_for", lambda device: hardware.tuning("gpu"))
+    monkeypatch.setattr(compiling, "run", pretend)
+    monkeypatch.setattr(devices, "tuning_for", lambda device: devices.tuning("gpu"))
+    monkeypatch.setattr(Settings, "longer", lambda settings: [])
     CALLS[name]()
-    assert lowered
-
-
-def test_the_helper_kernels_lower_for_cuda(monkeypatch):
-    lowered = set()
-
-    def watch(module, name):
-        original = getattr(module, name)
-
-        def watched(static, *arguments):
-            if name not in lowered:
-                assert_lowers(lambda *x: original(static, *x), *arguments)
-            lowered.add(name)
-            return original(static, *arguments)
-
-        monkeypatch.setattr(module, name, watched)
-
-    watch(almanac, "draw_chunk")
-    watch(subcommunities, "linearise")
-    jc.sweep(KC2009, {}, seed=987)
-    jc.invasion_graph(FIG_6A)
-    assert len(lowered) == 2
+    assert execute in dict(lowered)
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.grad, jax.jacfwd])
@@ -94,30 +73,27 @@ def test_the_pure_function_and_its_gradients_lower_for_cuda(model, transform):
 def test_accelerator_settings_give_the_same_answer(monkeypatch):
     over = {"Y1": np.linspace(4, 6, 9), "Y2": np.linspace(4, 6, 70)}
     plain = jc.sweep(FIG_6A, over)
-    monkeypatch.setattr(hardware, "tuning_for", lambda device: hardware.tuning("gpu"))
+    monkeypatch.setattr(devices, "tuning_for", lambda device: devices.tuning("gpu"))
     np.testing.assert_allclose(jc.sweep(FIG_6A, over).rate, plain.rate, atol=1e-9)
 
 
 def test_calls_fill_an_accelerator_within_its_memory():
-    large, small = (hardware.tuning("gpu", gigabytes * 2**30) for gigabytes in (80, 2))
-    assert large.rows * large.columns >= 2**22
-    assert 2**16 <= small.rows * small.columns <= 2**18
+    large, small = (devices.tuning("gpu", gigabytes * 2**30) for gigabytes in (80, 2))
+    assert large.rows[-1] * large.columns[-1] >= 2**22
+    assert 2**16 <= small.rows[-1] * small.columns[-1] <= 2**18
     assert large.compiler_options == small.compiler_options == ()
 
 
 def test_running_out_of_memory_shrinks_the_call(monkeypatch):
-    over, real, sizes = {"Y1": np.linspace(4, 6, 16), "Y2": np.linspace(4, 6, 16)}, evaluate.compiled, []
+    over, real, sizes = {"Y1": np.linspace(4, 6, 16), "Y2": np.linspace(4, 6, 16)}, compiling.run, []
     plain = jc.sweep(FIG_6A, over)
 
-    def cramped(options):
-        def call(kernel, plan, inputs):
-            sizes.append(np.prod(np.broadcast_shapes(*(value.shape for value in inputs.values))))
-            if sizes[-1] > 64:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return real(options)(kernel, plan, inputs)
+    def cramped(function, program, inputs, options, device):
+        sizes.append(np.prod(np.broadcast_shapes(*(value.shape for value in inputs.values))))
+        if sizes[-1] > 16:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return real(function, program, inputs, options, device)
 
-        return call
-
-    monkeypatch.setattr(evaluate, "compiled", cramped)
+    monkeypatch.setattr(compiling, "run", cramped)
     np.testing.assert_allclose(jc.sweep(FIG_6A, over).rate, plain.rate, atol=1e-9)
-    assert (max(sizes), min(sizes)) == (256, 64)
+    assert (max(sizes), min(sizes)) == (64, 16)

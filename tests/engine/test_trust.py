@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcoexist as jc
-from jaxcoexist.engine import fast_log, hardware
+from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.schedule import Blocking, Schedule
+from jaxcoexist.numerics import fast_log
 
 PLANE = {"Y1": np.linspace(5, 100, 21), "Y2": np.linspace(5, 100, 19)}
 
@@ -40,8 +41,9 @@ def test_deterministic_errors_cover_a_long_run():
         (plants(Y=[4, 6], a=0.01), {}, ["ok", "ok"], "exclusion_by_2"),
         (plants(Y=[0.5, 6]), {}, ["ok", "resident_died_out"], "exclusion_by_2"),
         (plants(Y=[0.5, 1.19]), {}, ["resident_died_out"] * 2, "none_viable"),
-        (plants(Y=[4, 1.2002], predator=False), {}, ["not_settled", "ok"], "flagged"),
-        (plants(Y=[4, 1.21], predator=False), {"burn_in": 0, "steps": 200}, ["not_settled", "not_settled"], "flagged"),
+        (plants(Y=[4, 1.2002], predator=False), {}, ["ok", "ok"], "exclusion_by_1"),
+        (plants(Y=[4, 1.2002], predator=False), {"burn_in": 1000, "steps": 10_000}, ["not_settled", "ok"], "flagged"),
+        (plants(Y=[4, 1.21], predator=False), {"burn_in": 0, "steps": 200}, ["not_settled", "ok"], "flagged"),
         (jc.models.BevertonHolt(1, 5, 0, [[1, 2], [2, 1]]), {}, ["ok", "ok"], "priority_effect"),
         (jc.models.BevertonHolt(1, 5, 0, [[2, 1], [1, 2]]), {}, ["ok", "ok"], "coexistence"),
         (jc.models.BevertonHolt(1, [0, 5], 0, 1), {}, ["not_finite", "resident_died_out"], "flagged"),
@@ -90,17 +92,13 @@ def test_specialised_kernels_agree_with_the_general_one():
 
 def test_several_devices_share_the_work_and_agree():
     script = """
-import dataclasses
 import json, jax, numpy as np, jaxcoexist as jc
-from jaxcoexist.engine import evaluate
-used, kernel = set(), evaluate.compiled
-def watched(options):
-    def call(*arguments):
-        raw = kernel(options)(*arguments)
-        used.update(raw.sums.devices())
-        return raw
-    return call
-evaluate.compiled = watched
+used, call = set(), jax.stages.Compiled.__call__
+def watched(kernel, *arguments):
+    raw = call(kernel, *arguments)
+    used.update(jax.tree.leaves(raw)[0].devices())
+    return raw
+jax.stages.Compiled.__call__ = watched
 model = jc.models.Lottery(jc.env.LogNormal(0, 1), 0.25)
 found = jc.sweep(model, {"death2": np.linspace(0.1, 0.9, 200), "birth.mu1": [0, 1]}, steps=500)
 print(json.dumps([len(used), found.rate.values.tolist()]))
@@ -184,8 +182,8 @@ def test_batches_cover_the_averaged_years_exactly(burn_in, steps):
 
 
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
-    tuning = dataclasses.replace(hardware.tuning("cpu"), compiler_options=(("xla_cpu_gone", 1),))
-    monkeypatch.setattr(hardware, "tuning_for", lambda device: tuning)
+    tuning = dataclasses.replace(devices.tuning("cpu"), compiler_options=(("xla_cpu_gone", 1),))
+    monkeypatch.setattr(devices, "tuning_for", lambda device: tuning)
     assert jc.sweep(jc.models.Lottery([1, 1], 0.5), {}).rate.values == pytest.approx(0)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxcoexist as jc
-from jaxcoexist.engine import almanac
+from jaxcoexist.engine.forcing import predrawn
 from jaxcoexist.env import _beta_quantile
 
 
@@ -62,7 +62,7 @@ def test_the_correlation_of_the_logs_can_be_set():
 def test_years_drawn_ahead_are_those_drawn_on_the_way(monkeypatch):
     G = BETA.replace(rho=0.3, autocorrelation=0.5)
     ahead = years_of("G", 9000, G=G)
-    monkeypatch.setattr(almanac, "_MOST_VALUES", 0)
+    monkeypatch.setattr(predrawn, "_MOST_VALUES", 0)
     np.testing.assert_allclose(years_of("G", 9000, G=G), ahead, rtol=1e-10)
     np.testing.assert_allclose(years_of("G", 137, G=G), ahead[:138], rtol=1e-10)
     assert not np.allclose(years_of("G", 137, seed=1, G=G), ahead[:138])

@@ -1,0 +1,1 @@
+"""Which subsets of many species persist."""

@@ -1,0 +1,149 @@
+"""Every subset of the species at once: whether it persists, and how fast the others can invade it."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.engine.backends import compiling, devices
+from jaxcoexist.engine.community import Community, TracedModel, stagger
+from jaxcoexist.engine.estimates import settling
+from jaxcoexist.engine.estimates.batches import Batches
+from jaxcoexist.engine.evaluate import evaluate_settled
+from jaxcoexist.engine.fold import Results, Values
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.loop.averages import Sum, Totals, totals
+from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.plan import START, Plan
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.settings import Settings
+from jaxcoexist.engine.steppers import stepper_for
+from jaxcoexist.status import Status
+
+_NEWTON_STEPS = 80
+
+
+class Subcommunities(NamedTuple):
+    """One row for each subset. Bit j of the row's number says whether species j is in it."""
+
+    members: np.ndarray
+    rate: np.ndarray
+    rate_se: np.ndarray
+    # Of the simulation.
+    status: np.ndarray
+    persists: np.ndarray
+    attracts: np.ndarray
+    # Some member was seen all but extinct, as happens on the way to a heteroclinic cycle.
+    crashes: np.ndarray
+
+
+def _growth_of_all(run: Run) -> Totals:
+    return totals(run, Sum(lambda now, extras, other_year: now.growth, of_growth=True))
+
+
+def _rates(found: Totals, plan: Plan, schedule: Schedule) -> Results:
+    assert found.history is not None
+    batches, residents = Batches.of(found.sums, plan, schedule), settling.assess(found.history, plan, schedule)
+    redo = found.left_range | ~np.isfinite(batches.mean).all(axis=0)
+    # A lottery's empty habitat is invaded at an infinite rate, and there is no doubt of its sign.
+    error = np.where(batches.mean == np.inf, 0, batches.error(plan))
+    depths = (found.history.low[1:] - found.history.first)[:, : plan.structure.count]
+    crashes = (depths < settling.DIED_OUT).any(axis=(0, 1))
+    return {"crashes": crashes, "rate": batches.mean, "rate_se": error, "status": residents.status, "redo": redo}
+
+
+def _first_state(plan: Plan, values: Arrays) -> Arrays:
+    return stepper_for(plan).start(values, jnp.asarray(stagger(plan.structure.count)), jnp.ones(()), {})
+
+
+def linearise(plan: Plan, arrays: tuple[Arrays, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """At each point (densities as logs): the change in a step, its Jacobian, and every species' growth."""
+    stepper, (values, points) = stepper_for(plan), arrays
+    unravel = ravel_pytree(_first_state(plan, values))[1]
+
+    def change(y: jax.Array) -> jax.Array:
+        return ravel_pytree(stepper.change(values, unravel(y)))[0]
+
+    return jax.vmap(lambda y: (change(y), jax.jacfwd(change)(y), stepper.moment(values, unravel(y)).growth))(points)
+
+
+def _equilibria(
+    community: Community, members: np.ndarray, device: jax.Device
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Whether each subset has a positive equilibrium, whether that is stable, and the growth rates there.
+
+    Newton's method finds unstable equilibria too, which no simulation reaches but the invasion graph needs.
+    """
+    plan = dataclasses.replace(community.plan((), 0, 1, log_space=True), nudged=False)
+    values = {form.name: community.leaves[form.name] for form in plan.structure.forms}
+    start = compiling.run_once(_first_state, plan, values)
+    variables = np.array([name for name, x in sorted(start.items()) for _ in range(x.size)])
+    focal, optional = variables == "N", np.isin(variables, plan.structure.kind.populations)
+    absent = np.zeros((len(members), len(variables)), bool)
+    absent[:, focal] = ~members
+    y, identity = (
+        np.where(absent, -np.inf, np.concatenate([x.ravel() for x in jax.tree.leaves(start)])),
+        np.eye(len(variables)),
+    )
+
+    for _ in range(_NEWTON_STEPS):
+        change, jacobian, growth = compiling.run(linearise, plan, (values, y), (), device)
+        # A predator or resource is either steady, or absent and declining: x ≥ 0, change ≤ 0, x · change = 0.
+        x = np.where(optional, np.exp(y), 0)
+        norm = np.hypot(x, change) + 1e-300
+        residual = np.where(optional, x - change - norm, change)
+        matrix = (
+            np.where(optional, -1 - change / norm, 1)[..., None] * jacobian + (x * (1 - x / norm))[..., None] * identity
+        )
+        idle = absent | (optional & (y < -32) & (change < 0))
+        matrix = np.where(idle[..., None] | idle[:, None], identity, np.nan_to_num(matrix)) + 1e-30 * identity
+        singular = ~(np.abs(np.linalg.slogdet(matrix)[0]) == 1)
+        step = np.linalg.solve(
+            np.where(singular[:, None, None], identity, matrix), -np.where(idle, 0, residual)[..., None]
+        )[..., 0]
+        logged = np.log(np.clip(1 + step, np.exp(-2), np.exp(2)))
+        y = y + np.where(singular[:, None], np.nan, np.where(focal | optional, logged, step))
+        if not (np.abs(step[((y > -40) | absent | ~focal).all(axis=1)]) > 1e-13).any():
+            break
+
+    found = (
+        (np.abs(residual) < 1e-10).all(axis=1)
+        & ((y > settling.DIED_OUT) | absent | ~focal).all(axis=1)
+        & np.isfinite(growth).all(axis=1)
+    )
+    inactive = absent | (optional & (y < settling.DIED_OUT)) | ~found[:, None]
+    eigenvalues = np.linalg.eigvals(np.where(inactive[..., None] | inactive[:, None], -identity, jacobian))
+    stable = (eigenvalues.real < -1e-9 if plan.structure.continuous else np.abs(1 + eigenvalues) < 1 - 1e-9).all(axis=1)
+    return found, found & stable, growth
+
+
+def survey(model: Model, settings: Settings) -> Subcommunities:
+    with settings.precision():
+        community, count = Community(TracedModel.of(model)), len(model.species)
+    members = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
+    starts: Values = {(START, (j,)): members[:, j] * scale for j, scale in enumerate(stagger(count))}
+    found = evaluate_settled(Kernel(_growth_of_all, _rates, weight=count), community, starts, settings)
+    rate, error, simulated = found["rate"], found["rate_se"], found["status"] == Status.OK
+    if community.structure.varying:
+        return Subcommunities(members, rate, error, found["status"], simulated, simulated, found["crashes"])
+
+    with dataclasses.replace(settings, dtype="float64").precision(), np.errstate(all="ignore"):
+        exists, stable, exact = _equilibria(community, members, devices.named(settings.device)[0])
+    # An attractor speaks for its community. An equilibrium does if it is that attractor or if there is none.
+    same = stable & (np.abs(exact - rate) <= 5 * error + 1e-6).all(axis=1)
+    use = (same | (exists & ~simulated))[:, None]
+    return Subcommunities(
+        members,
+        np.where(use, exact, rate),
+        np.where(use, 1e-9, error),
+        found["status"],
+        simulated | exists,
+        simulated | stable,
+        found["crashes"] & ~stable,
+    )

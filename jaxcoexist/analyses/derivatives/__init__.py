@@ -1,0 +1,1 @@
+"""How rates change with parameters, and the searches that follow them."""

@@ -1,0 +1,1 @@
+"""Why species coexist: partitions, and niche and fitness differences."""

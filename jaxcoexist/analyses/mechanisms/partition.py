@@ -1,0 +1,174 @@
+"""Invasion rates split by mechanism."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxcoexist.analyses import selection
+from jaxcoexist.analyses.mechanisms import decomposition, quadratic
+from jaxcoexist.analyses.rates.invasion import INVASION
+from jaxcoexist.analyses.rates.sweep import rate_variables
+from jaxcoexist.contract import species
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.wrap import is_wrapped
+from jaxcoexist.declared import Option, Parameter, as_numbers
+from jaxcoexist.engine.backends import devices
+from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.evaluate import evaluate, run_on
+from jaxcoexist.engine.fold import Values
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.settings import Settings
+from jaxcoexist.grid.axes import Over
+from jaxcoexist.grid.run import Options, run, takes_options
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, with_error
+from jaxcoexist.status import Status
+
+
+def _with_rates(kernel: Kernel, community: Community, values: Values, settings: Settings) -> list[Arrays]:
+    """A kernel's results and the invasion rates. Side by side, the two compile in the time of one."""
+    both = (kernel, INVASION)
+    threads = len(both) * devices.lanes(settings.device)
+    return list(devices.in_parallel(lambda one: evaluate(one, community, values, settings), both, "parts", threads))
+
+
+def _exact(
+    found: Any, scaled: bool, times: np.ndarray | None, community: Community, values: Values, settings: Settings
+) -> Arrays:
+    kernel = decomposition.kernel(community.structure, found, scaled, None if times is None else times[community.order])
+    results, rates = _with_rates(kernel, community, values, settings)
+    # The residents' mean growth is zero only in the long run. What a finite run leaves joins the baseline.
+    contribution = results["contribution"].copy()
+    contribution[..., 0] += rates["rate"] - contribution.sum(axis=-1)
+    error = results["contribution_se"].copy()
+    error[..., 0] += np.abs(contribution[..., 0] - results["contribution"][..., 0])
+    return rates | {"contribution": contribution, "contribution_se": error, "scale": results["generation_time"]}
+
+
+def _quadratic(approximate: bool, community: Community, values: Values, settings: Settings) -> Arrays:
+    results, rates = _with_rates(quadratic.kernel(approximate), community, values, settings)
+    terms, errors, generation = (results[name] for name in ("contribution", "contribution_se", "generation_time"))
+    rates |= {name: rates[name] * generation for name in ("rate", "rate_se")}
+    remainder = rates["rate"] - terms.sum(axis=-1)
+    return rates | {
+        "contribution": np.concatenate([terms, remainder[..., None]], -1),
+        "contribution_se": np.concatenate([errors, (rates["rate_se"] + errors.sum(axis=-1))[..., None]], -1),
+        "scale": np.ones(generation.shape),
+    }
+
+
+def _partition_tile(split_rate: Any, invaders: list[int], tile: Tile) -> Arrays:
+    def one(invader: int) -> Arrays:
+        community = Community(tile.traced, invader)
+        results = run_on(functools.partial(split_rate, community), community, tile.values, tile.settings)
+        failed = np.asarray(~np.isfinite(results["contribution"]).all(axis=-1))
+        for name in ("contribution", "contribution_se"):
+            results[name] = np.where(failed[..., None], np.nan, results[name])
+        return results | {
+            "status": np.where(failed & (results["status"] != Status.UNBOUNDED), Status.NOT_FINITE, results["status"])
+        }
+
+    results = tile.stack(one, invaders)
+    # The invaders share their random years, so errors are added rather than taken as independent.
+    value, error = (results[name] * results["scale"][..., None] for name in ("contribution", "contribution_se"))
+    mean, mean_error = value.mean(axis=-2, keepdims=True), error.mean(axis=-2, keepdims=True)
+    return results | {
+        "stabilizing": mean[..., 0, :],
+        "stabilizing_se": mean_error[..., 0, :],
+        "equalizing": value - mean,
+        "equalizing_se": error * (1 - 2 / len(invaders)) + mean_error,
+    }
+
+
+def _generation_times(model: Model, given: Any, scaled: bool) -> np.ndarray | None:
+    if given is None:
+        if scaled and type(model).generation_time is Model.generation_time:
+            raise ValueError(
+                f"comparison='scaled' needs generation times, which {type(model).__name__} does not define. "
+                "Pass generation_times=[...], or give the model a method generation_time(self)."
+            )
+        return None
+    rule = Parameter(1, positive=True)
+    times = as_numbers("generation_times", species.align("generation_times", rule, given, model.species))
+    rule.check("generation_times", times)
+    if not scaled or times.shape != (len(model.species),):
+        raise ValueError("generation_times needs comparison='scaled', and one value a species.")
+    return times
+
+
+@takes_options
+def partition(
+    model: Model,
+    over: Over = None,
+    *,
+    method: str = "exact",
+    by: str | Sequence[str] = (),
+    comparison: str = "simple",
+    generation_times: Any = None,
+    invaders: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Each mechanism's ``contribution`` to each invasion rate, with errors. The contributions sum to ``rate``.
+
+    The exact method, for any model, has the mechanisms baseline, environment, competition, interaction and
+    storage. ``by="factor"``, ``"parameter"`` or both split them further, as in ``"storage:A"``. Each is the
+    invader's term less the residents' mean, which ``comparison="scaled"`` weights by generation time.
+
+    ``method="quadratic"`` and ``"approximate"`` are the papers' covariance and approximate formulae for
+    ``SeedPredation``. They, and ``rate`` with them, are per seed generation, and include the remainder.
+
+    ``stabilizing`` is the mean over the invaders and ``equalizing`` each one's deviation from it, per
+    generation if scaled. ``docs/mechanisms.md`` defines every term.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.Lottery(birth=jc.env.LogNormal([0.7, 0.5], 0.8, rho=0.5), death=0.25)
+    >>> bool(jc.partition(model).stabilizing.sel(mechanism="storage") > 0)
+    True
+    """
+    chosen, coords = selection.invaders_of(model, invaders)
+    splits = sorted([by] if isinstance(by, str) else by)
+    Option(choices=("exact", "quadratic", "approximate")).check("method", method)
+    Option(choices=("simple", "scaled")).check("comparison", comparison)
+    for name in splits:
+        Option(choices=("factor", "parameter")).check("by", name)
+    times = _generation_times(model, generation_times, comparison == "scaled")
+    split_rate: Any
+    if method == "exact":
+        if is_wrapped(model) and split(model)[0].varying:
+            warnings.warn(
+                "In a model made by from_growth the limiting factor is the densities, so a storage effect that works "
+                "through this year's competition is counted as 'environment'. Subclass jc.Model to name the factors.",
+                stacklevel=2,
+            )
+        with jax.enable_x64(True):
+            found = decomposition.mechanisms(split(model)[0], "parameter" in splits, "factor" in splits)
+        labels, unit = list(found), "time step"
+        split_rate = functools.partial(_exact, found, comparison == "scaled", times)
+    else:
+        quadratic.check(model)
+        if splits or times is not None:
+            raise ValueError("by and generation_times apply to method='exact' only.")
+        labels, unit = quadratic.MECHANISMS, "seed generation"
+        split_rate = functools.partial(_quadratic, method == "approximate")
+
+    dims = ("invader", "mechanism")
+    variables = with_error("contribution", dims, f"contribution to the invasion rate, per {unit}") | rate_variables(
+        "invader"
+    )
+    variables |= with_error("rate", ("invader",), f"long-term growth rate when rare, per {unit}")
+    if len(chosen) == len(model.species):
+        unit = "generation" if comparison == "scaled" else unit
+        variables |= with_error("stabilizing", ("mechanism",), f"mean contribution over the invaders, per {unit}")
+        variables |= with_error("equalizing", dims, f"contribution less the mean over the invaders, per {unit}")
+    arguments = {"method": method, "by": splits, "comparison": comparison, "invaders": coords["invader"]}
+    arguments["generation_times"] = None if times is None else times.tolist()
+    compute = functools.partial(_partition_tile, split_rate, chosen)
+    analysis = Analysis("partition", compute, variables, coords | {"mechanism": labels}, arguments, weight=8)
+    return run(analysis, model, over, options)

@@ -1,0 +1,1 @@
+"""Invasion rates and the outcomes that their signs give."""

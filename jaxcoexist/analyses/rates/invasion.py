@@ -1,0 +1,88 @@
+"""The invasion rate: its kernel, and the pure function that exposes it."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcoexist.contract.model import Model
+from jaxcoexist.engine.community import Community, TracedModel
+from jaxcoexist.engine.estimates.rate import long_run_rate
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.loop.averages import Sum, Totals, totals
+from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.plan import Inputs, Plan
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.settings import run_length, seed_words
+from jaxcoexist.engine.steppers.base import Moment
+
+
+def invader_totals(run: Run, windows: int = 0, differentiated: bool = False) -> Totals:
+    def observe(now: Moment, extras: Any, other_year: Any) -> jax.Array:
+        return run.of_invader(now.growth)[None]
+
+    plain = not differentiated
+    return totals(run, Sum(observe, of_growth=True, windows=windows, history=plain, may_stop=plain))
+
+
+INVASION = Kernel(invader_totals, long_run_rate)
+
+
+class Rates(NamedTuple):
+    rate: jax.Array
+    rate_se: jax.Array
+    status: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _each_invader(plan: Plan, burn_in: int, steps: int, leaves: Any, orders: Any, seed: Any) -> Rates:
+    def one(leaves: Any, order: jax.Array) -> Rates:
+        schedule = Schedule.of(plan.blocking, burn_in, steps)
+        inputs = Inputs(leaves, (), order, np.zeros((), int), seed, schedule, {}, {})
+        results = long_run_rate(invader_totals(Run(plan, inputs)), plan, schedule)
+        return Rates(*(results[name][0, 0] for name in Rates._fields))
+
+    return jax.vmap(one)(leaves, orders)
+
+
+def invasion_rates(
+    model: Model, *, steps: int | None = None, burn_in: int | None = None, seed: Any = 0, full_output: bool = False
+) -> Any:
+    """Each species' long-term growth rate when rare, as a JAX array: the time mean of ln N(t+1)/N(t).
+
+    This is a pure function of the model and the seed, for use under ``jit``, ``vmap`` and ``grad``, in the
+    caller's precision (float32 unless ``jax_enable_x64`` is on). A rate that is not finite is NaN. To learn
+    whether the residents settled and survived, ask for ``full_output``: a named tuple of ``rate``,
+    ``rate_se`` and ``status``. For many parameter values ``sweep`` is far faster than ``vmap``.
+
+    ``jax.grad`` is sound for a species' own parameters, and for all parameters when the residents reach an
+    equilibrium, a cycle, or a path that noise makes contract. It is biased when they are quasi-periodic, and
+    huge or NaN when they are chaotic. It cannot see a jump, such as a threshold written with ``jnp.where``.
+    ``sensitivity`` handles every case and gives errors, so use it for any derivative that you will report.
+
+    >>> import jax, jaxcoexist as jc
+    >>> model = jc.models.SeedPredation(G=1, Y=[6, 4], s=0, a=1, sp=0.5, predator=False)
+    >>> slope = jax.grad(lambda Y1: jc.invasion_rates(model.replace(Y1=Y1))[0])(5.0)
+    >>> round(float(slope), 4)  # the rate is ln(Y1/Y2)
+    0.2
+    """
+    burn_in, steps = run_length(model, burn_in, steps)
+    words, traced = seed_words(seed), TracedModel.of(model)
+    groups: dict[Plan, list[Community]] = {}
+    for invader in range(len(model.species)):
+        community = Community(traced, invader)
+        groups.setdefault(community.plan((), burn_in, steps, log_space=True, differentiated=True), []).append(community)
+    parts = []
+    for plan, communities in groups.items():
+        leaves = jax.tree.map(_stack, *(community.leaves for community in communities))
+        parts.append(_each_invader(plan, burn_in, steps, leaves, np.stack([c.order for c in communities]), words))
+    rates = parts[0] if len(parts) == 1 else jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
+    return rates if full_output else rates.rate
+
+
+def _stack(*arrays: Any) -> Any:
+    return (jnp if isinstance(arrays[0], jax.Array) else np).stack(arrays)

@@ -1,0 +1,130 @@
+"""Check a sweep against the reference evaluator."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxcoexist.analyses import selection
+from jaxcoexist.analyses.rates.sweep import rate_variables, sweep
+from jaxcoexist.contract.model import Model
+from jaxcoexist.engine import reference
+from jaxcoexist.engine.community import stagger
+from jaxcoexist.engine.settings import RUN_ON, run_length, whole_number
+from jaxcoexist.grid import axes, progress
+from jaxcoexist.grid.run import Options, takes_options
+from jaxcoexist.grid.tiles import Variable, with_error
+from jaxcoexist.status import Status
+
+_VERDICTS = ["agrees", "disagrees", "inconclusive", "flagged", "not_computed"]
+_AGREES, _DISAGREES, _INCONCLUSIVE, _FLAGGED = range(4)
+_BATCHES = 20
+# Rates disagree when they are this many combined errors apart, and further than a solver's own error.
+_ERRORS, _SOLVER_ERROR = 4, 1e-7
+# The start is moved by up to this share of itself.
+_NUDGE = 0.01
+# A sample is drawn from at most this many cells, so that a large store is not read whole.
+_MOST_CANDIDATES = 2**16
+
+
+class _Estimate(NamedTuple):
+    rate: float
+    error: float
+
+    def differs_from(self, other: _Estimate) -> bool:
+        return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _SOLVER_ERROR
+
+
+def _reference_rate(evaluate: reference.Evaluator, model: Model, invader: int, steps: int, seed: int) -> _Estimate:
+    """Over the second half of twice ``steps``. It is NaN if the reference lost a population to rounding."""
+    count = len(model.species)
+    scale = (
+        stagger(count) * (1 - _NUDGE * np.random.default_rng(seed).uniform(size=count)) * (np.arange(count) != invader)
+    )
+    path = evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
+    means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
+    if not np.isfinite(means).all():
+        return _Estimate(np.nan, np.nan)
+    return _Estimate(float(path.growth[steps:, invader].mean()), float(np.std(means, ddof=1)) / _BATCHES**0.5)
+
+
+def _sample(result: xr.Dataset, grid: axes.Grid, count: int, seed: int) -> xr.Dataset:
+    """Half are the trusted cells nearest to a change of sign, on which conclusions hang. The rest are random."""
+    rng, size = np.random.default_rng(seed), int(np.prod(grid.shape))
+    flat = np.sort(rng.choice(size, min(size, _MOST_CANDIDATES), replace=False))
+    places = dict(zip(grid.sizes, np.unravel_index(flat, grid.shape or 1), strict=False))
+    cells = result[["rate", "rate_se", "status"]].isel({dim: ("cell", index) for dim, index in places.items()}).load()
+    cells = cells if places else cells.expand_dims("cell")
+    nearness = np.where(cells.status == Status.OK, abs(cells.rate), np.inf).min(axis=1)
+    order = dict.fromkeys([*np.argsort(nearness)[: count // 2], *rng.permutation(len(flat))])
+    return cells.assign_coords(cell=flat).isel(cell=sorted(list(order)[:count]))
+
+
+@takes_options
+def verify(
+    model: Model,
+    over: axes.Over = None,
+    *,
+    cells: int = 16,
+    tolerance: float | None = None,
+    invaders: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Run ``sweep``, and then a sample of its ``cells`` again in a slow, plain way. Do this before you publish.
+
+    The plain loop calls the model's own functions, with a longer burn-in, another seed and a start moved by 1%.
+    The result has each sampled ``rate``, its ``reference`` and a ``verdict``: agrees, disagrees, inconclusive (the
+    plain loop gave no number) or flagged (the sweep did not vouch for the rate). If any disagrees there is a
+    warning, and ``attrs["disagreements"]`` counts them. With ``store=``, a finished sweep is read and not run again.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
+    >>> jc.verify(model, {"Y1": [2, 3, 4]}).attrs["disagreements"]
+    0
+    """
+    count = whole_number("cells", cells, 1)
+    result, grid = sweep(model, over, tolerance=tolerance, invaders=invaders, **options), axes.parse(model, over)
+    seed, chosen = result.attrs["seed"] + 1, selection.invaders_of(model, invaders)[0]
+    sample = _sample(result, grid, count, seed)
+    found, verdict = np.full((*sample.rate.shape, 2), np.nan), np.full(sample.rate.shape, _FLAGGED, np.int8)
+    length = max(result.attrs["burn_in"], result.attrs["steps"], run_length(model, None, None)[1])
+    with jax.enable_x64(True), progress.bar("verify", sample.sizes["cell"], "cells", options.get("progress")) as bar:
+        evaluate = reference.evaluator(model)
+        for row, cell in enumerate(sample.cell.values):
+            place = [np.array([index]) for index in np.unravel_index(cell, grid.shape)]
+            here = selection.model_at(model, {key: x.item() for key, x in grid.values(place).items()})
+            for column in np.flatnonzero(sample.status[row] == Status.OK):
+                fast = _Estimate(sample.rate.values[row, column], sample.rate_se.values[row, column])
+                # The reference may itself not have settled, so it must still disagree after the longest run.
+                for factor in (RUN_ON[0], 2 * RUN_ON[-1]):
+                    found[row, column] = slow = _reference_rate(evaluate, here, chosen[column], factor * length, seed)
+                    if not slow.differs_from(fast):
+                        break
+                verdict[row, column] = _INCONCLUSIVE if np.isnan(slow.rate) else int(slow.differs_from(fast))
+            bar.update()
+    return _report(sample, found, verdict, result.attrs | {"analysis": "verify", "arguments": _with(result, count)})
+
+
+def _with(result: xr.Dataset, cells: int) -> str:
+    return json.dumps(json.loads(result.attrs["arguments"]) | {"cells": cells})
+
+
+def _report(sample: xr.Dataset, found: np.ndarray, verdict: np.ndarray, attributes: dict[str, Any]) -> xr.Dataset:
+    variables = rate_variables() | with_error("reference", (), "the rate by the reference evaluator")
+    variables["verdict"] = Variable((), "whether the two agree", np.int8, _VERDICTS)
+    arrays = {name: sample[name].values for name in ("rate", "rate_se", "status")}
+    arrays |= {"reference": found[..., 0], "reference_se": found[..., 1], "verdict": verdict}
+    data = {name: (("cell", "invader"), x, variables[name].attributes()) for name, x in arrays.items()}
+    wrong = int((verdict == _DISAGREES).sum())
+    if wrong:
+        warnings.warn(
+            f"{wrong} of the {int((verdict <= _DISAGREES).sum())} rates checked disagree with the reference; see "
+            "jc.tidy(result). Try starts=8 for a second attractor, and a longer burn_in for a slow transient.",
+            stacklevel=3,
+        )
+    return xr.Dataset(data, sample.coords, attributes | {"disagreements": wrong})

@@ -1,0 +1,156 @@
+"""Densities through time."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxcoexist.analyses import selection
+from jaxcoexist.contract import species
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import Structure, split
+from jaxcoexist.declared import Parameter, as_numbers, suggest
+from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.evaluate import evaluate
+from jaxcoexist.engine.forcing.years import Block
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.loop.record import Recorder
+from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.settings import whole_number
+from jaxcoexist.engine.steppers import flows
+from jaxcoexist.engine.symbolic.outline import outline
+from jaxcoexist.grid.axes import Over
+from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable
+from jaxcoexist.status import Status
+
+_OWN_NAMES = ("density", "log_density", "status", "time", "species")
+# Each variable of so long a record takes 800 MB.
+_MOST_MOMENTS = 10**8
+
+
+def _trajectory(run: Run, years: int) -> dict[str, jax.Array]:
+    recorder = Recorder(run, years)
+
+    def cell(values: Any, logs: Any) -> dict[str, jax.Array]:
+        now = run.stepper.moment(values, logs)
+        varying = {form.name: values[form.name] for form in run.plan.structure.varying}
+        state = run.stepper.on_densities(jax.numpy.exp, {name: logs[name] for name in now.state})
+        return varying | now.factors | state | {"log_density": run.stepper.with_absent(logs["N"], -np.inf)}
+
+    def watch(logs: Any, block: Block) -> Any:
+        passage = run.advance(logs, block)
+        values = run.forcing.parameters.values(run.stepper.moment_drivers(run.forcing, block))
+        return passage.state, run.cells.lift(cell)(values, passage.observed)
+
+    def visit(carry: Any, block: Block) -> Any:
+        logs, seen = watch(carry[0], block)
+        return logs, recorder.write(carry[1], block, seen)
+
+    blank = recorder.blank(jax.eval_shape(watch, run.start, run.first_block())[1])
+    return recorder.read(run.fold(visit, (run.start, blank))[1])
+
+
+def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile) -> Arrays:
+    years = tile.settings.steps + 1
+    kernel = Kernel(
+        _trajectory,
+        arguments=(years,),
+        weight=max(1, moments // 25),
+        log_space=True,
+        nudged=False,
+        whole=True,
+        regular=True,
+    )
+    settings = dataclasses.replace(tile.settings, steps=years)
+    found = evaluate(kernel, Community(tile.traced, None, absent), tile.values, settings, initial)
+    results = {name: x[(slice(None),) * len(tile.shape) + (slice(moments),)] for name, x in found.items()}
+    density = np.exp(results["log_density"])
+    unbounded, broken = (test.any(axis=(-2, -1)) for test in (density > 1e30, np.isnan(density)))
+    return results | {
+        "density": density,
+        "status": np.select([unbounded, broken], [Status.UNBOUNDED, Status.NOT_FINITE]),
+    }
+
+
+def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
+    if not isinstance(given, Mapping):
+        raise TypeError(f'initial must be a dict such as {{"N": [1, 0.01]}}, but got {given!r}.')
+    shapes = {"N": (structure.count,), **outline(structure).state}
+    start = {}
+    for name, value in given.items():
+        if name not in shapes:
+            raise ValueError(
+                f"initial has no variable {name!r}.{suggest(name, shapes)} The variables are {', '.join(shapes)}."
+            )
+        label = f"initial[{name!r}]"
+        value = as_numbers(label, species.align(label, Parameter(name == "N"), value, model.species))
+        Parameter(0, 0 if name == "N" or name in model.populations else -np.inf).check(label, value)
+        if value.shape not in ((), shapes[name]):
+            raise ValueError(f"{label} must have shape {shapes[name]}, but has {value.shape}.")
+        start[name] = np.broadcast_to(value, shapes[name])
+    return start
+
+
+@takes_options
+def simulate(
+    model: Model,
+    over: Over = None,
+    *,
+    absent: Any = None,
+    initial: Mapping[str, Any] | None = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The community through time: ``density``, ``log_density``, other state, factors and environments.
+
+    Here ``steps`` is 500 and ``burn_in`` 0 by default. The result runs from the end of the burn-in to
+    ``steps`` later, inclusive, with eight points a unit of time for a continuous model. ``absent`` names
+    species to leave out. ``initial`` sets starting values, as in ``{"N": [1, 0.01], "P": 2}``.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
+    >>> jc.simulate(model, steps=2, initial={"N": [1, 0]}).density.sel(species=1).values.round(2)
+    array([1. , 1.5, 1.8])
+    """
+    structure = split(model)[0]
+    options["steps"] = 500 if options.get("steps") is None else options["steps"]
+    options["burn_in"] = options.get("burn_in") or 0
+    settings, samples = choose_settings(model, options), flows.SAMPLES if structure.continuous else 1
+    whole_number("simulate's steps", settings.steps, 1, _MOST_MOMENTS // samples)
+    left_out = selection.positions(model, absent)
+    with jax.enable_x64(True):
+        start, sketch = _initial(model, structure, {} if initial is None else initial), outline(structure)
+    moments = settings.steps * samples + 1
+    time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))
+    coords: dict[str, Any] = {"time": time, "species": list(model.species)}
+    variables = {
+        "density": Variable(("time", "species"), "density"),
+        "log_density": Variable(("time", "species"), "natural log of density, which cannot underflow"),
+        "status": status_variable(),
+    }
+    described = {form.name: (form.shape, form.species_axes, "environment") for form in structure.varying}
+    described |= {
+        name: (shape, shape == (structure.count,), "limiting factor") for name, shape in sketch.factors.items()
+    }
+    described |= {name: (shape, 0, "state") for name, shape in sketch.state.items()}
+    for name, (shape, species_axes, kind) in described.items():
+        if name not in _OWN_NAMES:
+            dims = [
+                *("species", "competitor")[:species_axes],
+                *(f"{name}_index{a or ''}" for a in range(species_axes, len(shape))),
+            ]
+            for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
+                coords[dim] = coords["species"] if axis < species_axes else np.arange(1, size + 1)
+            variables[name] = Variable(("time", *dims), kind)
+    arguments = {
+        "absent": [model.species[j] for j in left_out],
+        "initial": {name: x.tolist() for name, x in start.items()},
+    }
+    compute = functools.partial(_simulate_tile, left_out, start, moments)
+    return run(Analysis("simulate", compute, variables, coords, arguments), model, over, options)

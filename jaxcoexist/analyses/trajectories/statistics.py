@@ -1,0 +1,223 @@
+"""Means, variances and covariances in a resident community."""
+
+from __future__ import annotations
+
+import functools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from jaxcoexist.analyses import selection
+from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.names import Target, entry_names
+from jaxcoexist.contract.structure import split
+from jaxcoexist.declared import Parameter, suggest
+from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.estimates import settling
+from jaxcoexist.engine.estimates.batches import Batches
+from jaxcoexist.engine.evaluate import evaluate_settled
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.loop.averages import Sum, Totals, totals
+from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.steppers.base import Moment
+from jaxcoexist.engine.symbolic.identity import function_digest
+from jaxcoexist.engine.symbolic.outline import Outline, outline
+from jaxcoexist.grid.axes import Over
+from jaxcoexist.grid.run import Options, run, takes_options
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, status_variable, with_error
+from jaxcoexist.numerics import jaxprs
+from jaxcoexist.status import Status
+
+Quantity = Callable[[dict[str, jax.Array]], jax.Array]
+_MOST_BY_DEFAULT = 16
+
+
+@dataclass(frozen=True)
+class _Named:
+    """One entry of a variable, or the total of all its entries."""
+
+    variable: str
+    entry: int | None
+    log: bool = False
+
+    def __call__(self, variables: dict[str, jax.Array]) -> jax.Array:
+        x = variables[self.variable].ravel()
+        value = x.sum() if self.entry is None else x[self.entry]
+        return jnp.log(value) if self.log else value
+
+
+@dataclass(frozen=True)
+class _Function:
+    """A user's function, known by what it computes now. It may read a global that has changed since last time."""
+
+    function: Quantity = field(compare=False)
+    fingerprint: jaxprs.Fingerprint
+    # Tells apart functions whose fingerprint does not.
+    token: object
+
+    def __call__(self, variables: dict[str, jax.Array]) -> jax.Array:
+        return self.function(variables)
+
+    def spelling(self) -> str | None:
+        return self.fingerprint.digest if self.fingerprint.complete else None
+
+
+def _moments(run: Run, quantities: tuple[Quantity, ...]) -> Totals:
+    def observe(now: Moment, extras: Any, other_year: Any) -> jax.Array:
+        parameters = {form.name: getattr(now.model, form.name) for form in run.plan.structure.forms}
+        x = jnp.stack([jnp.asarray(f(parameters | now.factors | now.state | {"N": now.N}), float) for f in quantities])
+        return jnp.concatenate([x, (x[:, None] * x[None]).ravel()])
+
+    return totals(run, Sum(observe))
+
+
+def _finish(found: Totals, plan: Plan, schedule: Schedule) -> Arrays:
+    count = int(found.sums.shape[1] ** 0.5)
+    firsts = found.sums[:, :count]
+    seconds = found.sums[:, count:].reshape(len(firsts), count, *firsts.shape[1:])
+    means = Batches.of(firsts, plan, schedule)
+    m = means.mean
+    # To first order, this is how each batch moves the covariance.
+    linearised = Batches.of(seconds - m[:, None] * firsts[:, None] - m[None] * firsts[:, :, None], plan, schedule)
+    covariance, error = linearised.mean + m[:, None] * m[None], linearised.error(plan)
+    diagonal = np.arange(count)
+    covariance[diagonal, diagonal] = np.maximum(covariance[diagonal, diagonal], 0)
+    residents = settling.assess(found.history, plan, schedule)
+    broken = residents.broken | ~np.isfinite(covariance).all(axis=(0, 1))
+    return {
+        "mean": m,
+        "mean_se": means.error(plan),
+        "variance": covariance[diagonal, diagonal],
+        "variance_se": error[diagonal, diagonal],
+        "covariance": covariance,
+        "covariance_se": error,
+        "status": residents._replace(broken=broken).status,
+        "redo": broken | found.left_range,
+    }
+
+
+def _statistics_tile(absent: list[int], quantities: tuple[Quantity, ...], tile: Tile) -> Arrays:
+    kernel = Kernel(
+        _moments,
+        _finish,
+        (quantities,),
+        weight=len(quantities) ** 2,
+        whole=len(quantities) > 3 or not all(isinstance(q, _Named) for q in quantities),
+    )
+    results = evaluate_settled(kernel, Community(tile.traced, None, absent), tile.values, tile.settings)
+    failed = np.isin(results["status"], (Status.NOT_FINITE, Status.UNBOUNDED))
+    return {name: x if name == "status" else np.where(failed.T, np.nan, x.T).T for name, x in results.items()}
+
+
+def _shapes(sketch: Outline) -> dict[str, tuple[int, ...]]:
+    structure = sketch.structure
+    return {"N": (structure.count,), **sketch.state, **sketch.factors, **{f.name: f.shape for f in structure.varying}}
+
+
+def _catalogue(model: Model, sketch: Outline) -> dict[str, _Named]:
+    named, structure = {}, sketch.structure
+    for name, shape in _shapes(sketch).items():
+        named[name] = _Named(name, None)
+        species_axes = len(shape) * (set(shape) == {structure.count} and name not in sketch.state)
+        entries = Target(name, tuple(range(int(np.prod(shape)))), shape, Parameter(0), species_axes)
+        for labels in (model.species, range(1, structure.count + 1)) if shape else ():
+            named |= {label: _Named(name, k) for k, label in enumerate(entry_names(entries, list(labels)))}
+    return named
+
+
+def _quantities(model: Model, sketch: Outline, of: Any) -> dict[str, Quantity]:
+    named = _catalogue(model, sketch)
+    if of is None:
+        first_names = {quantity: name for name, quantity in reversed(named.items())}
+        single = [name for name, shape in _shapes(sketch).items() if name == "N" or not shape]
+        every = [
+            name for name, q in named.items() if first_names[q] == name and (name in single or q.entry is not None)
+        ]
+        of = every if len(every) <= _MOST_BY_DEFAULT else single
+    of = [of] if isinstance(of, str) or callable(of) else of
+    if not isinstance(of, Mapping) and any(map(callable, of)):
+        raise TypeError('A function in of needs a label, as in of={"F": lambda v: v["N"][0]}.')
+    wanted: dict[str, Any] = dict(of) if isinstance(of, Mapping) else {name: name for name in of}
+    if not wanted:
+        raise ValueError("of is empty; name at least one quantity.")
+    for label, quantity in wanted.items():
+        if not callable(quantity):
+            logged = re.fullmatch(r"log\((.+)\)", str(quantity))
+            name = logged[1] if logged else str(quantity)
+            if name not in named:
+                raise ValueError(
+                    f"There is no quantity {name!r}.{suggest(name, named)} The variables are "
+                    f"{', '.join(_shapes(sketch))}."
+                )
+            if np.prod(_shapes(sketch).get(name, ())) > 1 and name not in ("N", *sketch.state):
+                first = next(other for other, q in named.items() if q == _Named(name, 0))
+                raise ValueError(f"{name} has several entries, and their total means nothing. Name one, as {first!r}.")
+            wanted[label] = _Named(named[name].variable, named[name].entry, bool(logged))
+    return wanted
+
+
+def _example(sketch: Outline) -> dict[str, jax.ShapeDtypeStruct]:
+    shapes = {form.name: form.shape for form in sketch.structure.forms} | _shapes(sketch)
+    return {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
+
+
+def _checked(label: str, quantity: Quantity, example: dict[str, jax.ShapeDtypeStruct]) -> Quantity:
+    if isinstance(quantity, _Named):
+        return quantity
+    try:
+        trace, result = jax.make_jaxpr(lambda variables: quantity(variables), return_shape=True)(example)
+    except KeyError as error:
+        raise ValueError(
+            f"The quantity {label!r} asks for {error}, but the variables are {', '.join(example)}."
+        ) from None
+    if result.shape != ():
+        raise ValueError(f"The quantity {label!r} must be a single number, but has shape {result.shape}.")
+    found = jaxprs.fingerprint([trace])
+    return _Function(quantity, found, None if found.complete else object())
+
+
+@takes_options
+def statistics(
+    model: Model,
+    over: Over = None,
+    *,
+    of: Sequence[str] | Mapping[str, str | Quantity] | None = None,
+    absent: Any = None,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """The long-run ``mean``, ``variance`` and ``covariance`` of quantities in a community, with errors.
+
+    ``of`` names densities (``"N2"``, or ``"N"`` for their total), other state (``"P"``), limiting factors
+    (``"C"``, ``"A1"``), varying parameters (``"G1"``) or their logs (``"log(G1)"``). As a dict it labels
+    them, and may hold functions of all the variables: ``{"F": lambda v: v["C"] + v["A"][0]}``. ``absent``
+    names species to leave out; their environments and factors can still be measured.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
+    >>> round(float(jc.statistics(model, absent=1)["mean"].sel(quantity="N2")), 6)
+    1.0
+    """
+    left_out = selection.positions(model, absent)
+    with jax.enable_x64(True):
+        sketch = outline(split(model)[0])
+        example = _example(sketch)
+        quantities = {label: _checked(label, q, example) for label, q in _quantities(model, sketch, of).items()}
+        fingerprints = {str(label): function_digest(q, example) for label, q in quantities.items()}
+    variables = {
+        **with_error("mean", ("quantity",), "time mean"),
+        **with_error("variance", ("quantity",), "variance over time"),
+        **with_error("covariance", ("quantity", "other"), "covariance over time"),
+        "status": status_variable(),
+    }
+    coords = {"quantity": list(fingerprints), "other": list(fingerprints)}
+    arguments = {"absent": [model.species[j] for j in left_out], "of": fingerprints}
+    compute = functools.partial(_statistics_tile, left_out, tuple(quantities.values()))
+    return run(Analysis("statistics", compute, variables, coords, arguments, weight=16), model, over, options)

@@ -1,0 +1,81 @@
+"""Cut rows and columns into calls of a size that suits the device, and run them on every core."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxcoexist.engine.backends import compiling, devices
+from jaxcoexist.engine.fold import Results
+from jaxcoexist.engine.kernel import Kernel, Program, execute
+from jaxcoexist.engine.plan import Inputs, Plan
+from jaxcoexist.engine.settings import Settings
+
+Shape = tuple[int, int]
+# Rows go in up to this many calls of one size before the next size is used.
+_CALLS_A_SIZE = 4
+# Devices take kernel calls in turn.
+_TURNS = itertools.count()
+
+
+def call_shape(weight: int, cells: tuple[int, ...], tuning: devices.Tuning) -> Shape:
+    """The rows and columns of one call. Heavier kernels get fewer cells."""
+    if cells[1] == 1:
+        columns, sizes = 1, tuning.lone_rows
+    else:
+        # Cutting the columns repeats the residents' work, which only a heavy kernel can afford.
+        widths = tuning.columns if weight == 1 else (*tuning.columns[:-1], tuning.columns[-1] // 2)
+        columns = next((width for width in widths if cells[1] <= width), widths[-1])
+        sizes = tuning.rows
+    most = tuning.rows[-1] * tuning.columns[-1] * _CALLS_A_SIZE // (columns * weight)
+    sizes = tuple(size for size in sizes if size <= most) or sizes[:1]
+    enough = (size for size in sizes if cells[0] <= (size * _CALLS_A_SIZE if size > 1 else 1))
+    return next(enough, sizes[-1]), columns
+
+
+def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray], settings: Settings) -> Results:
+    """The kernel's results as (row, column, ...), given a (row, column) array for each edit."""
+    chosen = devices.named(settings.device)
+    tuning = devices.tuning_for(chosen[0])
+    program = Program(kernel.function, kernel.arguments, dataclasses.replace(plan, loops=tuning.loops))
+    cells = np.broadcast_shapes((1, 1), *(array.shape for array in arrays))
+    shape = call_shape(kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4)), cells, tuning)
+
+    def call(corner: Shape, shape: Shape) -> Results:
+        # Pieces at the edge repeat their last cell, so that every call has one shape.
+        rows, columns = (
+            np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
+        )
+        values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]].T for a in arrays)
+        options, device = tuning.options_for(math.prod(shape)), chosen[next(_TURNS) % len(chosen)]
+        with settings.precision(), np.errstate(all="ignore"):
+            raw = compiling.run(execute, program, inputs._replace(values=values), options, device)
+            results = kernel.finish(raw, program.plan, inputs.schedule)
+        return {
+            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape[::-1]), (-1, -2), (0, 1))
+            for name, x in results.items()
+        }
+
+    while True:
+        try:
+            return _gather(call, cells, shape, devices.lanes(settings.device))
+        except Exception as error:
+            if not devices.is_out_of_memory(error) or shape == (1, 1):
+                raise
+            shape = (shape[0] // 2, shape[1]) if shape[0] >= shape[1] else (shape[0], shape[1] // 2)
+
+
+def _gather(call: Callable[[Shape, Shape], Results], cells: tuple[int, ...], shape: Shape, lanes: int) -> Results:
+    corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
+    pieces = devices.in_parallel(lambda corner: call(corner, shape), corners, "kernels", lanes)
+    results: Results = {}
+    for (row, column), piece in zip(corners, pieces, strict=True):
+        for name, x in piece.items():
+            if name not in results:
+                results[name] = np.empty(cells + x.shape[2:], x.dtype)
+            results[name][row : row + shape[0], column : column + shape[1]] = x[: cells[0] - row, : cells[1] - column]
+    return results

@@ -1,0 +1,139 @@
+"""Devices, and how each kind wants its work cut and looped over."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# XLA's older CPU emitters compile faster and vectorise worse, which suits this many cells.
+_FEW_CELLS = 32
+
+
+@dataclass(frozen=True)
+class Loops:
+    """How a kernel's loops over years are compiled."""
+
+    # Years that the compiler is asked to fuse into one launch.
+    fuse: int = 1
+    # Ask for a block's whole loop as one function, rather than one for each operation.
+    as_one_function: bool = False
+    # Leave the loop once every resident repeats itself.
+    stop_early: bool = False
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The sizes that a kernel call may have. There are few, so that most grids reuse a compiled kernel."""
+
+    # Rows when nothing is shared; rows and columns when something is.
+    lone_rows: tuple[int, ...]
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    tile: int
+    loops: Loops
+    compiler_options: tuple[tuple[str, Any], ...]
+
+    def options_for(self, cells: int) -> tuple[tuple[str, Any], ...]:
+        few = bool(self.compiler_options) and cells <= _FEW_CELLS
+        return self.compiler_options + (("xla_cpu_use_fusion_emitters", False),) * few
+
+
+# On a CPU the arrays of a year should stay in the first two caches. Each core runs its own calls, so XLA is told
+# not to split an operation between threads as well.
+_CPU = Tuning(
+    lone_rows=(1, 8, 32, 128, 512),
+    rows=(1, 4, 32),
+    columns=(16, 64, 256),
+    tile=2**18,
+    # The request for one function is undocumented, and has been seen to help only in this release.
+    loops=Loops(as_one_function=jax.__version_info__[:2] == (0, 10), stop_early=True),
+    compiler_options=(("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")),
+)
+# Batch sums, a block of variables and working space, generously.
+_BYTES_A_CELL = 4096
+_ACCELERATOR_TILE = 2**22
+
+
+def tuning(platform: str, memory: int | None = None) -> Tuning:
+    if platform == "cpu":
+        return _CPU
+    # A GPU needs enough cells to fill it, and several years in one launch.
+    cells = min(_ACCELERATOR_TILE, memory // 2 // _BYTES_A_CELL) if memory else _ACCELERATOR_TILE
+    columns = (16, 256, 1024)
+    lone_rows, rows = (tuple(4**k for k in range(11) if 4**k * width <= max(cells, width)) for width in (1, 1024))
+    return Tuning(lone_rows, rows, columns, _ACCELERATOR_TILE, Loops(fuse=10), ())
+
+
+def tuning_for(device: jax.Device) -> Tuning:
+    return tuning(device.platform, (device.memory_stats() or {}).get("bytes_limit"))
+
+
+def device_name(device: Any) -> str:
+    """A device argument as text that means the same in another process: "cpu", "gpu" or "gpu:0,1"."""
+    if device is None:
+        return jax.default_backend()
+    if isinstance(device, str):
+        return device.lower()
+    chosen = list(device) if isinstance(device, list | tuple) else [device]
+    if not chosen or not all(isinstance(one, jax.Device) for one in chosen):
+        raise TypeError(f"device must be 'cpu', 'gpu', a JAX device or a list of them, but got {device!r}.")
+    local = jax.local_devices(backend=chosen[0].platform)
+    return f"{chosen[0].platform}:{','.join(str(local.index(one)) for one in chosen)}"
+
+
+def named(name: str) -> list[jax.Device]:
+    platform, _, numbers = name.partition(":")
+    try:
+        found = jax.local_devices(backend=platform)
+    except RuntimeError:
+        cure = 'Install the CUDA build with pip install ".[cuda]", or use' if platform in ("gpu", "cuda") else "Use"
+        raise ValueError(
+            f"device={name!r} was asked for, but JAX finds no {platform.upper()} here. {cure} device='cpu'."
+        ) from None
+    try:
+        return [found[int(number)] for number in numbers.split(",")] if numbers else found
+    except (IndexError, ValueError):
+        raise ValueError(f"device={name!r} does not exist; there are {len(found)}, numbered from 0.") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def lanes(name: str) -> int:
+    """How many kernel calls run at once."""
+    found = named(name)
+    return max(cores(), len(found)) if found[0].platform == "cpu" else len(found)
+
+
+@functools.cache
+def _threads(purpose: str, count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, thread_name_prefix=f"jaxcoexist {purpose}")
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], purpose: str, count: int
+) -> Iterator[Result]:
+    """``map`` on threads, because JAX may already have started with one CPU device, and it releases the GIL.
+
+    Work for one ``purpose`` may wait on work for another, but not on its own.
+    """
+    try:
+        yield from _threads(purpose, count).map(function, items)
+    except KeyboardInterrupt:
+        # Drop the queued kernel calls too, so that the threads that wait on them stop.
+        _threads("kernels", count).shutdown(wait=False, cancel_futures=True)
+        _threads.cache_clear()
+        raise
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)

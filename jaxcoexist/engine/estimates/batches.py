@@ -1,0 +1,68 @@
+"""A mean and its error, from the sums of batches of years.
+
+This folder's functions run on NumPy arrays after a kernel, and on JAX's tracers inside ``invasion_rates``.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxcoexist.engine.plan import Array, Plan
+from jaxcoexist.engine.schedule import Schedule
+
+# The least error that is ever claimed, relative to 1 plus the value.
+_LEAST_ERROR = {"float64": 1e-12, "float32": 2e-5}
+# Chance gives 25 independent batches a correlation between neighbours above this 2% of the time.
+_CHANCE_CORRELATION = 0.35
+# At this correlation the 25 batches count as one.
+_MOST_CORRELATION = 0.92
+
+
+def library(x: Array) -> Any:
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def dot(x: Array, y: Array) -> Array:
+    """The sum of products over the first axis."""
+    return library(x).einsum("b...,b...->...", x, y)
+
+
+def rounding(x: Array) -> Array:
+    return _LEAST_ERROR[x.dtype.name] * (1 + abs(x))
+
+
+class Batches(NamedTuple):
+    lengths: Float[np.ndarray, " batch"]
+    mean: Float[Array, ...]
+    # Each batch's departure from the mean, scaled to have the variance of one year.
+    departures: Float[Array, "batch ..."]
+
+    @classmethod
+    def of(cls, sums: Array, plan: Plan, schedule: Schedule) -> Batches:
+        lengths = np.diff(schedule.edges(len(sums), plan.blocking.years)).astype(sums.dtype)
+        column = lengths.reshape(-1, *(1,) * (sums.ndim - 1))
+        mean = sums.sum(axis=0) / schedule.steps
+        departures = -column * mean[None]
+        departures += sums
+        departures *= column**-0.5
+        return cls(lengths, mean, departures)
+
+    def error(self, plan: Plan, squares: Array | None = None) -> Array:
+        """The standard error by batch means, from the sum of the squared departures."""
+        xp, count = library(self.mean), len(self.lengths)
+        if count < 2:
+            return xp.full_like(self.mean, np.inf)
+        total = dot(self.departures, self.departures) if squares is None or plan.structure.random else squares
+        squares = total if squares is None else squares
+        if plan.structure.random:
+            # Noise that outlasts a batch shows as correlation between neighbours. Its estimate is biased low.
+            lag = dot(self.departures[1:], self.departures[:-1]) / xp.where(total > 0, total, 1)
+            lag = xp.where(lag > _CHANCE_CORRELATION, xp.minimum(lag + (1 + 3 * lag) / count, _MOST_CORRELATION), 0)
+            squares = squares * (1 + lag) / (1 - lag)
+        error = xp.sqrt(xp.maximum(squares, 0) / ((count - 1) * float(self.lengths.sum()))) + rounding(self.mean)
+        return error if xp is np else lax.stop_gradient(error)

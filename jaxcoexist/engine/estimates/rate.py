@@ -1,0 +1,100 @@
+"""An invader's long-run rate, with its error and status."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcoexist.engine.estimates import settling
+from jaxcoexist.engine.estimates.batches import Batches, dot, library, rounding
+from jaxcoexist.engine.loop.averages import History, Totals
+from jaxcoexist.engine.plan import Array, Plan
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.steppers import stepper_for
+from jaxcoexist.engine.steppers.base import Role
+
+# Each half of a run needs this many batches to be compared with the other.
+_LEAST_BATCHES = 4
+# One half of a run is quiet if its variance is this many times smaller: twenty times in amplitude.
+_QUIET = 400
+# A transient that changes the rate by less than this between the halves is allowed for in the error.
+_SLIGHT_CHANGE = 2e-4
+# A straight line puts 75% of the variance between the halves, and chance reaches this once in five million times.
+_SLOPING = 0.7
+# The share of the variance that the residents' growth must explain before it is taken out.
+_EXPLAINED = 0.99
+
+
+class _Halves(NamedTuple):
+    # Sums of squared departures from the mean of the whole run.
+    squares: Array
+    # The first half's mean less the second's.
+    change: Array
+    one_is_quiet: Array
+    sloping: Array
+
+    @classmethod
+    def of(cls, batches: Batches) -> _Halves:
+        xp, half, departures = library(batches.mean), len(batches.lengths) // 2, batches.departures
+        early, late = dot(departures[:half], departures[:half]), dot(departures[half:], departures[half:])
+        first, second = float(batches.lengths[:half].sum()), float(batches.lengths[half:].sum())
+        excess = dot(departures[:half], batches.lengths[:half] ** 0.5)
+        within = early - excess**2 / first, late - excess**2 / second
+        quiet = xp.maximum(*within) > _QUIET * xp.minimum(*within)
+        change = excess * (1 / first + 1 / second)
+        return cls(
+            early + late,
+            change,
+            quiet,
+            (excess * change > _SLOPING * (early + late)) & (abs(change) > rounding(batches.mean)),
+        )
+
+
+def _less_residents_growth(
+    batches: Batches, squares: Array, history: History, usable: Array, plan: Plan, schedule: Schedule
+) -> tuple[Array, Array]:
+    """The rate and its squared departures, less what the residents' own growth explains.
+
+    A persisting resident's mean growth is zero, so its value in a finite run is pure error. That can be nearly all
+    of the invader's error, as in the ln(Y1/Y2) identity.
+    """
+    xp = library(squares)
+    residents = (stepper_for(plan).roles == Role.SPECIES)[:, None, None] & (history.first > -np.inf)
+    changes = xp.diff(xp.where(residents, history.end, 0).sum(axis=1), axis=0)
+    control = Batches.of(xp.where(usable & xp.isfinite(changes).all(axis=0), changes, 0), plan, schedule)
+    spread, products = dot(control.departures, control.departures), dot(control.departures, batches.departures)
+    explains = (products**2 > _EXPLAINED * spread * squares) & (spread > (100 * rounding(control.mean)) ** 2)
+    # One outlying batch, left by a transient, would fit perfectly and prove nothing.
+    explains = explains & (2 * (control.departures**2).max(axis=0) < spread)
+    slope = xp.where(explains, products / xp.where(explains, spread, 1), 0)
+    return batches.mean - slope * control.mean, squares - slope * products
+
+
+def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, Array]:
+    """The invader's growth is the first term of ``totals``."""
+    assert totals.history is not None
+    xp, residents = library(totals.sums), settling.assess(totals.history, plan, schedule)
+    batches = Batches.of(totals.sums[:, 0], plan, schedule)
+    rate, moving = batches.mean, residents.moving
+    if len(batches.lengths) < 2 * _LEAST_BATCHES:
+        error = batches.error(plan)
+    else:
+        halves = _Halves.of(batches)
+        moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE))
+        if Role.CLOCK in stepper_for(plan).roles:
+            # A clock's own drift says nothing, so what it drives is judged by the rate.
+            moving = moving | halves.sloping
+        usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
+        rate, squares = _less_residents_growth(batches, halves.squares, totals.history, usable, plan, schedule)
+        left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)
+        error = xp.maximum(batches.error(plan, squares), left_over)
+
+    unbounded = residents.unbounded | (batches.mean == np.inf)
+    failed = unbounded | residents.broken | ~xp.isfinite(rate)
+    return {
+        "rate": xp.where(failed, np.nan, rate),
+        "rate_se": xp.where(failed, np.nan, error),
+        "status": residents._replace(moving=moving, broken=failed, unbounded=unbounded).status,
+        "redo": failed | totals.left_range,
+    }

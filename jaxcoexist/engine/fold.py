@@ -1,0 +1,83 @@
+"""A grid of cells as rows and columns, so that cells with the same residents share a trajectory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcoexist.engine.community import Community, Key
+from jaxcoexist.engine.plan import START
+
+#: Parameter values that broadcast to a grid.
+Values = Mapping[Key, np.ndarray]
+Results = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A grid of cells as rows, whose residents differ, and columns, which share their row's residents."""
+
+    shape: tuple[int, ...]
+    row_axes: tuple[int, ...]
+    column_axes: tuple[int, ...]
+
+    @classmethod
+    def of(cls, community: Community, values: Values) -> Fold:
+        shape = np.broadcast_shapes(*(value.shape for value in values.values()))
+        moving = [
+            np.broadcast_shapes((1,) * len(shape), v.shape) for e, v in community.arrange(values) if e.moves_residents
+        ]
+        rows = tuple(axis for axis in range(len(shape)) if any(one[axis] > 1 for one in moving))
+        return cls(shape, rows, tuple(axis for axis in range(len(shape)) if axis not in rows))
+
+    @property
+    def cells(self) -> tuple[int, int]:
+        rows, columns = (math.prod(self.shape[a] for a in axes) for axes in (self.row_axes, self.column_axes))
+        return rows, columns
+
+    def fold(self, value: np.ndarray) -> np.ndarray:
+        value = value.reshape((1,) * (len(self.shape) - value.ndim) + value.shape)
+        shape, sizes = list(value.shape), []
+        for axes, size in zip((self.row_axes, self.column_axes), self.cells, strict=True):
+            varies = any(value.shape[axis] > 1 for axis in axes)
+            sizes.append(size if varies else 1)
+            for axis in axes if varies else ():
+                shape[axis] = self.shape[axis]
+        return np.broadcast_to(value, shape).transpose(self.row_axes + self.column_axes).reshape(sizes)
+
+    def fold_all(self, values: Values) -> dict[Key, np.ndarray]:
+        """With one more value that sets no entry, so that whatever is computed from them has every cell."""
+        return {key: self.fold(value) for key, value in values.items()} | {
+            (START, ()): np.broadcast_to(1.0, self.cells)
+        }
+
+    def unfold_all(self, results: Results) -> Results:
+        return {name: self.unfold(result) for name, result in results.items()}
+
+    def unfold(self, result: np.ndarray) -> np.ndarray:
+        """From (row, column, ...) to (*grid, ...)."""
+        axes = self.row_axes + self.column_axes
+        result = np.broadcast_to(result, self.cells + result.shape[2:])
+        result = result.reshape(tuple(self.shape[axis] for axis in axes) + result.shape[2:])
+        return np.moveaxis(result, range(len(axes)), axes)
+
+
+def take_rows(values: Values, rows: np.ndarray) -> dict[Key, np.ndarray]:
+    """Some rows of folded values."""
+    return {key: value[rows] if len(value) > 1 else value for key, value in values.items()}
+
+
+def current(community: Community, values: Values, leaf: str, entry: int) -> np.ndarray:
+    """The value that one entry has in each cell."""
+    for (name, entries), value in reversed(list(values.items())):
+        if name == leaf and entry in entries:
+            return value
+    return np.asarray(community.leaves[leaf]).flat[community.edit((leaf, (entry,))).entries[0]] * np.ones(())
+
+
+def overriding(values: Values, changes: Values) -> dict[Key, np.ndarray]:
+    """``values`` with ``changes`` last, where they take precedence."""
+    return {key: value for key, value in values.items() if key not in changes} | dict(changes)

@@ -1,0 +1,1 @@
+"""Each parameter's value in every cell and year."""

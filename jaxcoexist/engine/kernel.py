@@ -1,0 +1,49 @@
+"""What an analysis asks the engine to compute."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.plan import Array, Inputs, Plan
+from jaxcoexist.engine.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """``function(run, *arguments)`` is compiled. ``finish(raw, plan, schedule)`` then turns what it returned
+    into named arrays that end in (column, row), with NumPy, since bookkeeping is slow to compile.
+
+    Cells for which the result has a true ``"redo"`` are computed again in log space.
+    """
+
+    function: Callable[..., Any]
+    finish: Callable[[Any, Plan, Schedule], dict[str, Array]] = lambda raw, plan, schedule: raw
+    arguments: tuple[Hashable, ...] = ()
+    # Roughly the arrays that it holds for a cell, where the plain rate holds one.
+    weight: int = 1
+    log_space: bool = False
+    differentiated: bool = False
+    clamped: bool = False
+    nudged: bool = True
+    regular: bool = False
+    # For kernels with too many terms to unroll.
+    whole: bool = False
+    # For kernels that need the distributions themselves, and not only the years drawn from them.
+    own_draws: bool = False
+    # For kernels that also need years that are independent of the real ones.
+    unrelated: bool = False
+
+
+class Program(NamedTuple):
+    """All that is compiled in."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Hashable, ...]
+    plan: Plan
+
+
+def execute(program: Program, inputs: Inputs) -> Any:
+    return program.function(Run(program.plan, inputs), *program.arguments)

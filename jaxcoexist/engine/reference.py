@@ -1,0 +1,147 @@
+"""The judge of the engine: a model's own functions in one plain scan, in log space.
+
+Nothing is rewritten, shared or cut short, and nothing else in the engine is used. It is slow, and short enough to
+check by eye. Like any plain loop, it loses a population that the equations themselves round to zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.contract.structure import split
+from jaxcoexist.env import Periodic, Series
+from jaxcoexist.env._base import Environment
+
+# A rarer population takes part in the equations at this log density, and its log moves as it would there.
+_FLOOR = -300.0
+_SOLVER_TOLERANCE = 1e-10
+# In units of time, so that the solver cannot step over a short season.
+_LONGEST_STEP = 0.25
+
+
+class Path(NamedTuple):
+    growth: Float[np.ndarray, "step species"]
+    # With densities as logs.
+    last: dict[str, np.ndarray]
+
+
+#: Takes a model, its years and a factor for each starting density, which is zero for an absent species.
+Evaluator = Callable[[Model, dict[str, np.ndarray], np.ndarray], Path]
+
+
+def evaluator(like: Model) -> Evaluator:
+    """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats."""
+    structure = split(like)[0]
+    densities = ("N", *like.populations)
+
+    def equations(values: Arrays, logs: Arrays) -> tuple[jax.Array, Arrays]:
+        """Every species' log growth, and the next value of each variable or, in continuous time, its slope."""
+        model = structure.build(values)
+        state = {name: _density(x) if name in densities else x for name, x in logs.items()}
+        N = state.pop("N")
+        factors = model.factors(N, state)
+        if structure.continuous:
+            growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)  # type: ignore[attr-defined]
+            other = {name: x / state[name] if name in densities else x for name, x in other.items()}
+            return growth, {"N": growth, **other}
+        factor, other = jnp.asarray(model.growth(factors), float), model.advance(N, state, factors)
+        growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))
+        depth = {name: jnp.where(x == -np.inf, 0, jnp.minimum(x - _FLOOR, 0)) for name, x in logs.items()}
+        other = {name: jnp.log(x) + depth[name] if name in densities else x for name, x in other.items()}
+        return growth, {"N": jnp.where(N == 0, -np.inf, logs["N"] + growth), **other}
+
+    @jax.jit
+    def run(model: Model, years: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
+        def values(year: Arrays, time: jax.Array) -> Arrays:
+            given = {
+                form.name: _at(getattr(model, form.name), time) for form in structure.forms if form.name not in year
+            }
+            return {form.name: jnp.broadcast_to((given | year)[form.name], form.shape) for form in structure.forms}
+
+        def step(logs: Arrays, year: Arrays) -> tuple[Arrays, jax.Array]:
+            if structure.continuous:
+                return _integrate(lambda t, y: equations(values(year, t), y), logs, year[" time"])
+            growth, after = equations(values(year, year[" time"]), logs)
+            return jax.tree.map(lambda x: jnp.asarray(x, float), after), growth
+
+        first = jax.tree.map(lambda x: x[0], years)
+        start = {"N": 1.0} | structure.build(values(first, first[" time"])).initial()
+        start = {name: jnp.asarray(x, float) * (scale if name == "N" else 1) for name, x in start.items()}
+        return jax.lax.scan(step, {name: jnp.log(x) if name in densities else x for name, x in start.items()}, years)
+
+    def evaluate(model: Model, years: dict[str, np.ndarray], scale: np.ndarray) -> Path:
+        last, growth = jax.device_get(run(model, years, scale))
+        return Path(growth, last)
+
+    return evaluate
+
+
+def _density(log: jax.Array) -> jax.Array:
+    return jnp.where(log == -np.inf, 0, jnp.exp(jnp.maximum(log, _FLOOR)))
+
+
+def _at(value: jax.Array | Periodic, time: jax.Array) -> jax.Array:
+    if not isinstance(value, Periodic):
+        return value
+    return value.centre + value.amplitude * jnp.sin(2 * np.pi * (time / value.period + value.phase))
+
+
+def _integrate(
+    equations: Callable[[jax.Array, Arrays], tuple[jax.Array, Arrays]], logs: Arrays, time: jax.Array
+) -> tuple[Arrays, jax.Array]:
+    """The variables a unit of time later, and the integral of growth over it."""
+    import diffrax
+
+    def where_absent(value: float, variables: Arrays) -> Arrays:
+        return jax.tree.map(lambda log, x: jnp.where(log == -np.inf, value, x), logs, variables)
+
+    def field(t: jax.Array, y: tuple[Arrays, jax.Array], _: None) -> tuple[Arrays, jax.Array]:
+        growth, slopes = equations(t, where_absent(-np.inf, y[0]))
+        return where_absent(0, slopes), growth
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        diffrax.Dopri5(),
+        time,
+        time + 1,
+        None,
+        (where_absent(0, logs), jnp.zeros_like(logs["N"])),
+        stepsize_controller=diffrax.PIDController(_SOLVER_TOLERANCE, _SOLVER_TOLERANCE, dtmax=_LONGEST_STEP),
+        throw=False,
+    )
+    after, growth = jax.tree.map(lambda x: x[-1], solution.ys)
+    return where_absent(-np.inf, after), growth
+
+
+def draw_years(model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
+    """The time, and each random or recorded parameter, for so many years. The draws are not the engine's."""
+    from scipy.signal import lfilter
+
+    years = {" time": np.arange(count, dtype=float)}
+    for number, form in enumerate(split(model)[0].varying):
+        value: Environment = getattr(model, form.name)
+        if isinstance(value, Series):
+            # Series of one length draw the same rows.
+            length, rng = len(value.values), np.random.default_rng([seed, 0, len(value.values)])
+            rows = (
+                rng.choice(length, count, p=value.weights / value.weights.sum()) if value.resample else np.arange(count)
+            )
+            years[form.name] = value.values[rows % length]
+        elif not isinstance(value, Periodic):
+            rng, rho, phi = np.random.default_rng([seed, 1, number]), float(value.rho), float(value.autocorrelation)  # type: ignore[attr-defined]
+            correlation = rho + (1 - rho) * np.eye(form.size)
+            z = rng.multivariate_normal(np.zeros(form.size), correlation, count + 1)
+            z = lfilter([(1 - phi**2) ** 0.5], [1, -phi], z[1:], axis=0, zi=phi * z[:1])[0].reshape(count, *form.shape)
+            fields = {name: jnp.broadcast_to(getattr(value, name), form.shape) for name in value._entrywise}
+            years[form.name] = np.asarray(_transform(type(value), fields, z))
+    return years
+
+
+_transform = jax.jit(lambda kind, fields, z: kind._value(kind._prepare(fields), z), static_argnums=0)

@@ -1,0 +1,10 @@
+"""What a community's state is, and how it advances. Nothing outside this folder knows."""
+
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.steppers.base import Stepper
+from jaxcoexist.engine.steppers.flows import FlowStepper
+from jaxcoexist.engine.steppers.maps import MapStepper
+
+
+def stepper_for(plan: Plan) -> Stepper:
+    return FlowStepper(plan) if plan.structure.continuous else MapStepper(plan)

@@ -1,0 +1,90 @@
+"""Hold a graph to the function that it was made from, on numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxcoexist.declared import is_traced
+from jaxcoexist.engine.backends import compiling
+from jaxcoexist.engine.symbolic import numeric
+from jaxcoexist.engine.symbolic.graph import Graph
+from jaxcoexist.engine.symbolic.outline import Arguments, Outline, Outputs, numbers
+
+# Rare, middling and common, so that both sides of the usual thresholds are met.
+_DENSITIES = (0.002, 0.1, 0.7, 3.0)
+# A graph may add in another order, so only a difference far above rounding counts.
+_AGREEMENT = {"float64": 1e-7, "float32": 1e-3}
+
+Points = dict[str, np.ndarray]
+
+
+def points(outline: Outline, present: np.ndarray | bool = True, seed: int = 0) -> Points:
+    """Unremarkable values of each of a graph's inputs, as (point, entry)."""
+    rng, dtype = np.random.default_rng(seed), outline.jaxpr.in_avals[-1].dtype  # type: ignore[attr-defined]
+    found = {}
+    for form in outline.structure.forms:
+        low, high = form.bounds
+        low = low if np.isfinite(low) else min(0, high - 1)
+        found[form.name] = low + min(high - low, 1) * rng.uniform(0.1, 0.9, (len(_DENSITIES), form.size))
+    for name, shape in {"N": (outline.structure.count,), **outline.state}.items():
+        found["." + name] = np.reshape(_DENSITIES, (-1, 1)) * rng.uniform(
+            0.5, 1, (len(_DENSITIES), np.prod(shape, dtype=int))
+        )
+    found[".N"] *= present
+    return {name: x.astype(dtype) for name, x in found.items()}
+
+
+def _traced_function(outline: Outline, arguments: list[jax.Array]) -> list[jax.Array]:
+    return jaxpr_as_fun(outline.jaxpr)(*arguments)
+
+
+def call(outline: Outline, arguments: Arguments[np.ndarray]) -> Outputs[np.ndarray]:
+    """The model's own equations, with no rewriting."""
+    dtype = outline.jaxpr.in_avals[-1].dtype  # type: ignore[attr-defined]
+    arrays = [np.asarray(x, dtype) for x in jax.tree.leaves(arguments)]
+    return outline.tree.unflatten(compiling.run_once(_traced_function, outline, arrays))
+
+
+def can_call(outline: Outline) -> bool:
+    """Not if the equations have captured a value that is being differentiated."""
+    return not is_traced(outline.jaxpr.consts)
+
+
+def _at(outline: Outline, inputs: Points) -> np.ndarray:
+    """Every output, as (point, output)."""
+
+    def one(k: int) -> np.ndarray:
+        values = {form.name: inputs[form.name][k].reshape(form.shape) for form in outline.structure.forms}
+        state = {name: inputs["." + name][k].reshape(shape) for name, shape in outline.state.items()}
+        outputs = call(outline, Arguments(values, inputs[".N"][k], state))
+        return np.concatenate([np.ravel(x) for x in jax.tree.leaves(outputs)])
+
+    return np.stack([one(k) for k in range(len(_DENSITIES))])
+
+
+def agrees(
+    outline: Outline, graph: Graph, outputs: Outputs[np.ndarray], used: Collection[int], present: np.ndarray
+) -> bool:
+    """Whether the ``used`` outputs of a graph are those of the model's own equations.
+
+    A graph with opaque parts is never evaluated. All it claims is that some inputs do not matter, so that is checked.
+    """
+    if not can_call(outline):
+        return True
+    inputs, nodes = points(outline, present), np.array(numbers(outputs))
+    chosen = np.isin(nodes, list(used))
+    expected, needed = _at(outline, inputs)[:, chosen], graph.ancestors(used)
+    if graph.has_opaque(needed):
+        changed = points(outline, present, seed=1)
+        for name, entry in graph.entries(used):
+            changed[name][:, entry] = inputs[name][:, entry]
+        found = _at(outline, changed)[:, chosen]
+    else:
+        values = numeric.evaluate(graph, used, inputs)
+        found = np.array([np.broadcast_to(values[number], len(expected)) for number in nodes[chosen]]).T
+    tolerance = _AGREEMENT[expected.dtype.name]
+    return bool(np.allclose(found.reshape(expected.shape), expected, tolerance, tolerance, equal_nan=True))

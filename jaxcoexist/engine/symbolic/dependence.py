@@ -1,0 +1,103 @@
+"""Which parameters a community depends on, and which species are alike, read from the graph."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.symbolic import audit
+from jaxcoexist.engine.symbolic.graph import Entry, Graph
+from jaxcoexist.engine.symbolic.outline import Arguments, Outline, Outputs, numbers
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The parameter entries that matter to one community."""
+
+    trajectory: frozenset[Entry]
+    resident_growth: frozenset[Entry]
+    invader: frozenset[Entry]
+    # Those that reach a step function, directly or through the state. Autodiff cannot see what they do there.
+    through_jumps: frozenset[Entry]
+    # Operations a year; None if the graph cannot stand in for the equations.
+    work: int | None
+    custom_derivatives: bool
+
+
+@functools.lru_cache(maxsize=4096)
+def dependence(outline: Outline, present: tuple[bool, ...], invader: int | None) -> Dependence:
+    graph, here = Graph(), np.array(present)
+    results = outline.unroll(graph, outline.inputs(graph, here))
+    growth = np.stack([results.growth, results.log_growth])
+    residents, invading = numbers(growth[:, here]), [] if invader is None else numbers(growth[:, invader])
+    if invading and graph.is_zero(invading[0]):
+        _check_per_capita(outline)
+    stepping = [*residents, *numbers(results.other)]
+    moving = [*stepping, *numbers([results.first_N[here], results.first_state])]
+    needed = graph.ancestors([*stepping, *invading])
+    if not all(audit.agrees(outline, graph, results, used, here) for used in (moving, invading) if used):
+        every = frozenset((form.name, k) for form in outline.structure.forms for k in range(form.size))
+        return Dependence(every, graph.entries(residents), every, every if graph.jumps else frozenset(), None, True)
+
+    jumps = graph.entries(graph.jumps.intersection(needed))
+    state_jumps = any(name.startswith(".") for name, _ in jumps)
+    operations = (graph.nodes[number].arguments for number in needed)
+    return Dependence(
+        trajectory=graph.entries(moving),
+        resident_growth=graph.entries(residents),
+        invader=graph.entries(invading),
+        through_jumps=jumps | graph.entries(moving) if state_jumps else jumps,
+        work=None if graph.has_opaque(needed) else sum(max(len(x) - 1, 1) for x in operations if x),
+        custom_derivatives=graph.has_custom_derivatives,
+    )
+
+
+def _check_per_capita(outline: Outline) -> None:
+    structure, graph = outline.structure, Graph()
+    for j in range(structure.count):
+        if not graph.is_zero(outline.unroll(graph, outline.inputs(graph, np.arange(structure.count) != j)).growth[j]):
+            return
+    meaning = "(1/N) dN/dt" if structure.continuous else "N(t+1)/N(t)"
+    raise ModelError(
+        f"{structure.kind.__name__}.growth is zero for every absent species. It must be growth per "
+        f"capita, {meaning}, written without multiplying or dividing by the species' own density."
+    )
+
+
+def _taken(outline: Outline, inputs: Arguments[np.ndarray], species: np.ndarray) -> Arguments[np.ndarray]:
+    values = {f.name: inputs.parameters[f.name][np.ix_(*[species] * f.species_axes)] for f in outline.structure.forms}
+    return Arguments(values, inputs.N[species], inputs.state)
+
+
+def _same(whole: Outputs[np.ndarray], species: np.ndarray, part: Outputs[np.ndarray]) -> bool:
+    """Whether ``part`` is what ``whole`` gives for these species, node for node."""
+    chosen = whole._replace(**{name: getattr(whole, name)[species] for name in ("growth", "log_growth", "first_N")})
+    return numbers(chosen._replace(factors={})) == numbers(part._replace(factors={}))
+
+
+@functools.lru_cache(maxsize=256)
+def is_symmetric(outline: Outline) -> bool:
+    """Whether renumbering the species only renumbers the results. If so, one kernel serves every invader."""
+    graph, species = Graph(), np.arange(outline.structure.count)
+    inputs = outline.inputs(graph)
+    plain = outline.unroll(graph, inputs)
+    # A swap and a rotation generate every permutation.
+    orders = (np.concatenate([species[:2][::-1], species[2:]]), np.roll(species, 1))
+    if not all(_same(plain, order, outline.unroll(graph, _taken(outline, inputs, order))) for order in orders):
+        return False
+    return audit.agrees(outline, graph, plain, numbers(plain._replace(factors={})), species >= 0)
+
+
+@functools.lru_cache(maxsize=256)
+def reduces_to(outline: Outline, smaller: Outline) -> bool:
+    """Whether any few species, with the rest absent, obey the equations of a model that has only them."""
+    if smaller.state != outline.state or not is_symmetric(outline):
+        return False
+    graph, few = Graph(), np.arange(smaller.structure.count)
+    present = np.isin(np.arange(outline.structure.count), few)
+    inputs = outline.inputs(graph, present)
+    whole, part = outline.unroll(graph, inputs), smaller.unroll(graph, _taken(outline, inputs, few))
+    return _same(whole, few, part) and audit.agrees(outline, graph, whole, numbers(part._replace(factors={})), present)

@@ -1,0 +1,46 @@
+"""Refuse a model in which an absent species' parameters change the residents' growth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcoexist.declared import is_traced
+from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.symbolic import audit
+from jaxcoexist.engine.symbolic.dependence import dependence
+from jaxcoexist.engine.symbolic.outline import Arguments, Outline
+
+
+def check_absent_is_inert(
+    outline: Outline, leaves: Mapping[str, np.ndarray], present: tuple[bool, ...], invader: int
+) -> None:
+    """The graph can only say that the invader might matter, so a suspicion is confirmed on numbers."""
+    structure, here = outline.structure, np.array(present)
+    owned = [
+        (structure.form(name), entry)
+        for name, entry in dependence(outline, present, invader).resident_growth
+        if name[0] != "."
+    ]
+    suspects = {form for form, entry in owned if invader in np.unravel_index(entry, form.shape)[: form.species_axes]}
+    if not suspects or is_traced(leaves) or not audit.can_call(outline):
+        return
+    values = {f.name: leaves[f.name] if f.environment is None else np.full(f.shape, 0.5) for f in structure.forms}
+
+    def resident_growth(values: dict[str, np.ndarray]) -> np.ndarray:
+        ones = Arguments(values, np.ones(structure.count), {name: np.ones(s) for name, s in outline.state.items()})
+        start = audit.call(outline, ones)
+        return audit.call(outline, Arguments(values, start.first_N * here, start.first_state)).growth[here]
+
+    before = resident_growth(values)
+    for form in sorted(suspects, key=structure.forms.index):
+        own = (np.indices(form.shape)[: form.species_axes] == invader).any(axis=0)
+        changed = np.where(own, 0.7 * values[form.name] + 0.1, values[form.name])
+        if not np.allclose(before, resident_growth({**values, form.name: changed}), 1e-5, 0, equal_nan=True):
+            raise ModelError(
+                f"In {structure.kind.__name__}, the residents' growth depends on the {form.name} of a "
+                "species that is absent. Limiting factors must come from the species present, so weight "
+                f"each species' part by its density, as in jnp.sum(self.{form.name} * N). If {form.name} "
+                "does not belong to the species, declare it with jc.shared."
+            )

@@ -1,0 +1,147 @@
+"""A model's equations as they are now: traced afresh for each analysis, and known by their fingerprint."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
+
+from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.contract.structure import Structure
+from jaxcoexist.engine import equations
+from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.symbolic.graph import Graph
+from jaxcoexist.engine.symbolic.unroll import unroll
+from jaxcoexist.numerics import jaxprs
+
+T = TypeVar("T")
+Shapes = dict[str, tuple[int, ...]]
+_UNIQUE = itertools.count()
+
+
+class Arguments(NamedTuple, Generic[T]):
+    parameters: dict[str, T]
+    N: T
+    state: dict[str, T]
+
+
+class Outputs(NamedTuple, Generic[T]):
+    """All that the equations give. ``log_growth`` is ``growth`` again unless the model has its own."""
+
+    growth: T
+    log_growth: T
+    first_N: T
+    other: dict[str, T]
+    first_state: dict[str, T]
+    factors: dict[str, T]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """Two outlines are equal only if they compute the same, so one can key a cache."""
+
+    structure: Structure
+    fingerprint: str
+    # Whether the fingerprint means the same in another process.
+    portable: bool
+    jaxpr: ClosedJaxpr = field(compare=False, repr=False)
+    tree: PyTreeDef = field(compare=False, repr=False)
+    state: Shapes = field(compare=False)
+    factors: Shapes = field(compare=False)
+
+    def spelling(self) -> tuple[object, ...] | None:
+        """What identifies these equations to the cache on disk, whatever their class is called."""
+        structure = self.structure
+        form = (structure.count, structure.forms, structure.continuous, tuple(structure.kind.populations))
+        variables = (tuple(self.state), tuple(self.factors))
+        return (self.fingerprint, *form, variables, has_own_log_growth(structure.kind)) if self.portable else None
+
+    def inputs(self, graph: Graph, present: Any = True) -> Arguments[np.ndarray]:
+        """Nodes for the arguments. A parameter's are named after it, and a variable's with a dot in front."""
+        zero = graph.constants(np.zeros((), self.jaxpr.in_avals[-1].dtype))  # type: ignore[attr-defined]
+        return Arguments(
+            {form.name: graph.inputs(form.name, form.shape, form.bounds) for form in self.structure.forms},
+            np.where(present, graph.inputs(".N", (self.structure.count,)), zero),
+            {name: graph.inputs("." + name, shape) for name, shape in self.state.items()},
+        )
+
+    def unroll(self, graph: Graph, inputs: Arguments[np.ndarray]) -> Outputs[np.ndarray]:
+        return self.tree.unflatten(unroll(graph, self.jaxpr, jax.tree.leaves(inputs)))
+
+
+def numbers(tree: Any) -> list[int]:
+    """The nodes in any nest of arrays."""
+    return [int(number) for leaf in jax.tree.leaves(tree) for number in np.ravel(leaf)]
+
+
+def has_own_log_growth(kind: type[Model]) -> bool:
+    return kind.log_growth not in (Model.log_growth, ContinuousModel.log_growth)
+
+
+def everything(structure: Structure, values: Arrays, N: jax.Array, state: Arrays) -> Outputs[jax.Array]:
+    model = structure.build(values)
+    limiting = equations.factors(model, N, state)
+    start, growth = equations.initial(model), equations.growth(model, limiting, False)
+    log_growth = equations.growth(model, limiting, True) if has_own_log_growth(structure.kind) else growth
+    other = equations.other_state(model, N, state, limiting)
+    return Outputs(growth, log_growth, start.pop("N"), other, start, limiting)
+
+
+def outline(structure: Structure) -> Outline:
+    """In the current precision. A user's functions may read globals that have changed, so they are traced again."""
+    built_in = structure.kind.__module__.startswith("jaxcoexist.models")
+    if built_in and not any(callable(option) for _, option in structure.options):
+        return _built_in(structure, jnp.result_type(float))
+    return _trace(structure)
+
+
+@functools.lru_cache(maxsize=256)
+def _built_in(structure: Structure, dtype: np.dtype) -> Outline:
+    return _trace(structure, trusted=True)
+
+
+def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
+    values = {form.name: jax.ShapeDtypeStruct(form.shape, jnp.result_type(float)) for form in structure.forms}
+    state = jax.eval_shape(lambda v: equations.initial(structure.build(v)), values)
+    arguments = Arguments(values, state.pop("N"), state)
+    jaxpr, results = jax.make_jaxpr(lambda x: everything(structure, *x), return_shape=True)(arguments)
+    digest, complete = jaxprs.fingerprint([jaxpr, *_unseen_parts(structure, jaxpr, arguments)])
+    if not trusted and digest not in _REPEATABLE:
+        _check_repeatable(structure, jaxpr, arguments)
+        _REPEATABLE.add(digest)
+    shapes = [{name: x.shape for name, x in group.items()} for group in (state, results.factors)]
+    unique = digest if complete else f"{digest} {next(_UNIQUE)}"
+    return Outline(structure, unique, complete, jaxpr, jax.tree.structure(results), *shapes)
+
+
+def _unseen_parts(structure: Structure, jaxpr: ClosedJaxpr, arguments: Arguments[Any]) -> list[ClosedJaxpr]:
+    """What some kernels use beyond the equations: generation times, and the rules of custom derivatives."""
+    parts = []
+    # A mistake in one of these is reported by the analysis that needs it.
+    with contextlib.suppress(Exception):
+        parts.append(jax.make_jaxpr(lambda v: structure.build(v).generation_time())(arguments.parameters))
+    if any(one.primitive.name.startswith("custom") for top in jaxpr.eqns for one in jaxprs.nested(top)):
+        with contextlib.suppress(Exception):
+            parts.append(jax.make_jaxpr(lambda x: jax.jvp(lambda y: everything(structure, *y), (x,), (x,)))(arguments))
+    return parts
+
+
+_REPEATABLE: set[str] = set()
+
+
+def _check_repeatable(structure: Structure, jaxpr: ClosedJaxpr, arguments: Arguments[Any]) -> None:
+    """A kernel holds one trace, so a number that NumPy draws in the equations would be the same in every year."""
+    again = jax.make_jaxpr(lambda x: everything(structure, *x))(arguments)
+    if jaxprs.fingerprint([jaxpr]).digest != jaxprs.fingerprint([again]).digest:
+        raise ModelError(
+            f"The equations of {structure.kind.__name__} give other numbers each time they are called, as np.random "
+            "does. Add a parameter for the noise, and give it an environment such as jc.env.Normal(0, 1)."
+        )
