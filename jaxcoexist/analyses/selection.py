@@ -58,7 +58,8 @@ def targets_of(model: Model, parameters: Any) -> dict[str, Target]:
 
 def model_at(model: Model, values: Mapping[Key, Any]) -> Model:
     """The model of a single cell."""
-    wholes, changes = leaves(model), {}
+    wholes = leaves(model)
+    changes: dict[str, Any] = {}
     for (leaf, entries), value in values.items():
         changes |= dict.fromkeys(entry_names(dataclasses.replace(wholes[leaf], entries=entries), model.species), value)
     return model.replace(changes)

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from jaxcoexist.contract.structure import Structure
@@ -14,8 +12,8 @@ from jaxcoexist.engine.backends.devices import Loops
 from jaxcoexist.engine.schedule import Blocking, Schedule
 from jaxcoexist.engine.symbolic.outline import Outline
 
-#: The same arithmetic serves NumPy after a kernel, and JAX's tracers inside one.
-Array: TypeAlias = jax.Array | np.ndarray
+#: The same arithmetic serves NumPy after a kernel, and JAX's tracers inside one. Their stubs share no type.
+Array: TypeAlias = Any
 # Pseudo-parameters that multiply the starting densities of the species and of the other populations.
 START = "start of N"
 START_OTHER = "start of others"

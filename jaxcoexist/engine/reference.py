@@ -7,7 +7,7 @@ check by eye. Like any plain loop, it loses a population that the equations them
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def evaluator(like: Model) -> Evaluator:
             return jax.tree.map(lambda x: jnp.asarray(x, float), after), growth
 
         first = jax.tree.map(lambda x: x[0], years)
-        start = {"N": 1.0} | structure.build(values(first, first[" time"])).initial()
+        start = {"N": jnp.ones(())} | structure.build(values(first, first[" time"])).initial()
         start = {name: jnp.asarray(x, float) * (scale if name == "N" else 1) for name, x in start.items()}
         return jax.lax.scan(step, {name: jnp.log(x) if name in densities else x for name, x in start.items()}, years)
 
@@ -102,7 +102,7 @@ def _integrate(
     def where_absent(value: float, variables: Arrays) -> Arrays:
         return jax.tree.map(lambda log, x: jnp.where(log == -np.inf, value, x), logs, variables)
 
-    def field(t: jax.Array, y: tuple[Arrays, jax.Array], _: None) -> tuple[Arrays, jax.Array]:
+    def field(t: Any, y: tuple[Arrays, jax.Array], _: None) -> tuple[Arrays, jax.Array]:
         growth, slopes = equations(t, where_absent(-np.inf, y[0]))
         return where_absent(0, slopes), growth
 

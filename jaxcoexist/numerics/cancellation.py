@@ -39,7 +39,7 @@ def accurately(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
     """``function(x)``, with the digits that cancel when x is tiny restored."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     start: list[_Number] = [_Followed(x, jnp.zeros_like(x), lax.stop_gradient(x))]
-    return jax.tree.structure(shapes).unflatten([_value(y) for y in jaxprs.interpret(closed, start, _apply)])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_value(y) for y in jaxprs.interpret(closed, start, _apply)])
 
 
 def _value(x: _Number) -> jax.Array:

@@ -222,7 +222,7 @@ def _scan(model: Model, name: str, target: Target, within: Any) -> np.ndarray:
         return np.geomspace(ends[0], ends[1], _SCAN)
     # Even steps within the parameter's own size of zero, and equal ratios beyond. At zero, its other entries give one.
     size = abs(value) or np.abs(whole).max() or np.abs(ends).max()
-    inner = size * np.sinh(np.linspace(*np.arcsinh(ends / size), _SCAN)[1:-1])
+    inner = size * np.sinh(np.linspace(np.arcsinh(ends[0] / size), np.arcsinh(ends[1] / size), _SCAN)[1:-1])
     return np.concatenate([ends[:1], inner, ends[1:]])
 
 

@@ -36,6 +36,7 @@ _SIGHTINGS = 50
 
 
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
+    assert growth.weights is not None
     means = growth.sums[:, 0] / growth.weights[:, None, None]
     status = settling.assess(growth.history, plan, schedule).status
     return {

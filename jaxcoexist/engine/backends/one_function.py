@@ -29,7 +29,7 @@ def call(work: Callable[[], Result]) -> Result:
     tree, operands = jax.tree.structure(shapes), [jnp.asarray(x) for x in closed.consts]
     used = {inner.primitive.name for equation in closed.eqns for inner in jaxprs.nested(equation)}
     if not used <= _SAFE or any(x.size == 0 for x in operands):
-        return tree.unflatten(jax.core.eval_jaxpr(closed.jaxpr, operands))
+        return jax.tree.unflatten(tree, jax.core.eval_jaxpr(closed.jaxpr, operands))
 
     def whole(*operands: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         uses_all = sum((x.ravel()[0].astype(float) for x in operands), jnp.zeros(()))
@@ -37,4 +37,4 @@ def call(work: Callable[[], Result]) -> Result:
 
     both = set_xla_metadata(jax.jit(whole)(*operands), xla_cpu_small_call="true", inlineable="false")
     # The barrier keeps JAX from dropping the second result.
-    return tree.unflatten(lax.optimization_barrier(both)[0])
+    return jax.tree.unflatten(tree, lax.optimization_barrier(both)[0])

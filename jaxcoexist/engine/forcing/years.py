@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcoexist.engine.forcing.drivers import Drivers, DriverSource
@@ -64,6 +63,6 @@ class Forcing:
     def repeats_after(self, steps: jax.Array) -> Bool[jax.Array, "1 row"]:
         """Whether the forcing, which is not random, is the same again so many steps later."""
         structure = self._plan.structure
-        periods = [self.parameters.leaf(f"{form.name}.period") for form in structure.periodic]
+        periods: list[jax.Array | int] = [self.parameters.leaf(f"{form.name}.period") for form in structure.periodic]
         periods += [len(self._inputs.leaves[f"{f.name}.values"]) for f in structure.forms if f.varies_as(Series)]
-        return functools.reduce(jnp.logical_and, (steps % period == 0 for period in periods), np.ones((1, 1), bool))
+        return functools.reduce(jnp.logical_and, (steps % period == 0 for period in periods), jnp.ones((1, 1), bool))

@@ -148,7 +148,7 @@ class FlowStepper(Stepper):
 
     def advance(self, cells: Cells, forcing: Forcing, state: State, block: Block, measure: Measure | None) -> Passage:
         values, seasons = forcing.parameters.whole(block.drivers, residents_only=True), forcing.parameters.seasons()
-        integrate = functools.partial(flow, self)
+        integrate: Callable[..., Any] = functools.partial(flow, self)
         integrate = reversible(integrate) if cells.reversible else integrate
 
         def year(before: State, k: jax.Array) -> tuple[State, State]:

@@ -60,7 +60,7 @@ def places(equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, move
 def _names_a_mode(equation: JaxprEqn) -> bool:
     """Whether the model's author wrote ``mode=``. Dropping is also JAX's default, so the trace alone cannot tell."""
     try:
-        codes = equation.source_info.traceback.raw_frames()[0]  # type: ignore[union-attr]
+        codes = equation.source_info.traceback.raw_frames()[0]  # type: ignore[attr-defined]
     except AttributeError:
         return True
     author = next(code for code in codes if not code.co_filename.startswith(LIBRARIES))
