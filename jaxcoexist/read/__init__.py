@@ -5,7 +5,8 @@ Every reader takes ``columns`` (a dict that renames the file's columns, or drops
 """
 
 from jaxcoexist.read._draws import draws
+from jaxcoexist.read._plants import plants
 from jaxcoexist.read._series import series
 from jaxcoexist.read._species import matrix, pairs, parameters
 
-__all__ = ["draws", "matrix", "pairs", "parameters", "series"]
+__all__ = ["draws", "matrix", "pairs", "parameters", "plants", "series"]

@@ -1,0 +1,130 @@
+"""How seed counts scatter about the fitted curve."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import ArrayLike
+from scipy import special
+
+from jaxcoexist.fitting._forms import Scale, Term
+
+
+class Seeds(NamedTuple):
+    """The response with its log, taken once and not at every step of a search. The log of zero is held as 0."""
+
+    count: ArrayLike
+    log: ArrayLike
+
+    @classmethod
+    def of(cls, count: np.ndarray) -> Seeds:
+        return cls(count, np.log(np.where(count > 0, count, 1)))
+
+
+class Noise:
+    """A distribution. ``spread`` holds its own parameter on the working scale, and is empty if it has none."""
+
+    name: str
+    terms: tuple[Term, ...] = ()
+
+    def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        """Without ``constant``."""
+        raise NotImplementedError
+
+    def constant(self, count: np.ndarray) -> np.ndarray:
+        """The part of the log density that no parameter changes."""
+        raise NotImplementedError
+
+    def information(self, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        """One plant's Fisher information about its log mean."""
+        raise NotImplementedError
+
+    def simulate(self, random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def probability_below(self, count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """The chance of fewer than ``count`` seeds."""
+        raise NotImplementedError
+
+    def residuals(self, count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """Dunn and Smyth's randomised quantile residuals, which are standard normal if the model is right."""
+        below, up_to = (self.probability_below(count + step, mean, spread) for step in (0, 1))
+        below = np.where(count > 0, below, 0)
+        chance = below + np.random.default_rng(0).random(len(count)) * (up_to - below)
+        return special.ndtri(np.clip(chance, 1e-15, 1 - 1e-15))
+
+
+class LogNormal(Noise):
+    """The log of the seeds is normal with standard deviation sigma, so the curve is their median."""
+
+    name = "lognormal"
+    # Without a floor, the likelihood of a curve through every point would have no maximum.
+    terms = (Term("sigma", scale=Scale.LOG, low=1e-6, start=1.0),)
+
+    def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        return -0.5 * (seeds.log - log_mean) ** 2 * jnp.exp(-2 * spread[0]) - spread[0]
+
+    def constant(self, count: np.ndarray) -> np.ndarray:
+        return -np.log(count) - 0.5 * math.log(2 * math.pi)
+
+    def information(self, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        return jnp.full_like(log_mean, jnp.exp(-2 * spread[0]))
+
+    def simulate(self, random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return mean * random.lognormal(0, np.exp(spread[0]), mean.shape)
+
+    def residuals(self, count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return np.log(count / mean) / np.exp(spread[0])
+
+
+class Poisson(Noise):
+    name = "poisson"
+
+    def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        # Measured from a perfect fit, so that large counts do not drown small improvements in rounding.
+        return seeds.count * (log_mean - seeds.log) - (jnp.exp(log_mean) - seeds.count)
+
+    def constant(self, count: np.ndarray) -> np.ndarray:
+        return special.xlogy(count, count) - count - special.gammaln(count + 1)
+
+    def information(self, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        return jnp.exp(log_mean)
+
+    def simulate(self, random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return random.poisson(mean).astype(float)
+
+    def probability_below(self, count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return special.gammaincc(count, mean)
+
+
+class NegativeBinomial(Noise):
+    """The variance is mean + mean²/theta."""
+
+    name = "negative_binomial"
+    # Counts no more scattered than Poisson's send theta to infinity, so the search is over 1/theta, down to a floor.
+    terms = (Term("theta", scale=Scale.RECIPROCAL, low=0, high=1e6, start=2.0),)
+
+    def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        theta, log_ratio = 1 / spread[0], log_mean + jnp.log(spread[0])
+        ways = gammaln(seeds.count + theta) - gammaln(theta)
+        return ways + seeds.count * log_ratio - (seeds.count + theta) * jnp.log1p(jnp.exp(log_ratio))
+
+    def constant(self, count: np.ndarray) -> np.ndarray:
+        return -special.gammaln(count + 1)
+
+    def information(self, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
+        return 1 / (jnp.exp(-log_mean) + spread[0])
+
+    def simulate(self, random: np.random.Generator, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return random.poisson(random.gamma(1 / spread[0], mean * spread[0])).astype(float)
+
+    def probability_below(self, count: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        return special.betainc(1 / spread[0], count, 1 / (1 + mean * spread[0]))
+
+
+NOISES: dict[str, Noise] = {noise.name: noise for noise in (LogNormal(), NegativeBinomial(), Poisson())}

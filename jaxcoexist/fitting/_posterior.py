@@ -1,0 +1,137 @@
+"""Posterior draws from the same likelihood, by NumPyro's No-U-Turn sampler."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+try:
+    import numpyro
+    from numpyro import diagnostics, distributions, infer
+except ImportError:
+    raise ImportError('fit.posterior needs NumPyro. Install it with pip install ".[bayes]".') from None
+
+from jaxcoexist.fitting import _search
+from jaxcoexist.fitting._estimate import Estimate
+from jaxcoexist.fitting._forms import Scale
+from jaxcoexist.fitting._likelihood import Design, Likelihood, Sample, Vector
+from jaxcoexist.fitting._request import match
+from jaxcoexist.fitting._view import View
+from jaxcoexist.read._plants import some
+
+Priors = Mapping[str, distributions.Distribution]
+# The default prior's standard deviation, in units that each multiply some plant's expected seeds by e.
+_PRIOR_WIDTH = 10.0
+# Vehtari et al. (2021) ask for these. Past Gelman and Rubin's older limit, the draws are refused.
+_GOOD_R_HAT, _GOOD_DRAWS_A_CHAIN, _WORST_R_HAT = 1.01, 100, 1.1
+
+
+class _Space(NamedTuple):
+    """By entry: the bounds, the default prior, and a step of about one standard error."""
+
+    low: np.ndarray
+    high: np.ndarray
+    free: np.ndarray
+    centre: np.ndarray
+    width: np.ndarray
+    step: np.ndarray
+
+    def vector(self, position: Vector) -> Vector:
+        """The working values at a position of the sampler, which is unbounded and starts near zero."""
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        above, below = (jnp.maximum(gap, self.step) for gap in (self.centre - low, high - self.centre))
+        between = low + (high - low) * jax.nn.sigmoid(jnp.log(above / below) + position * self.step / above)
+        from_low = low + self.step * jax.nn.softplus(above / self.step + position)
+        from_high = high - self.step * jax.nn.softplus(below / self.step - position)
+        unbounded = self.centre + self.step * position
+        moved = jnp.select([has_low & has_high, has_low, has_high], [between, from_low, from_high], unbounded)
+        return jnp.where(self.free, moved, self.centre)
+
+
+def _space(view: View, estimate: Estimate, priors: Priors) -> _Space:
+    problem = estimate.problem
+    has_value = [verdict.has_value for verdict in estimate.verdicts]
+    centre = np.where(has_value, estimate.vector, view.study.starts(problem, 3)[1])
+    slope = _search.slopes(problem, centre[None], problem.repeated(1))
+    low, high = problem.low.copy(), problem.high.copy()
+    for k, entry in enumerate(problem.likelihood.entries):
+        if entry.term.name in priors and entry.covariate is None and problem.free[k]:
+            support, scale = priors[entry.term.name].support, entry.term.scale
+            least = max(float(getattr(support, "lower_bound", -math.inf)), -math.inf if scale is Scale.PLAIN else 0.0)
+            ends = sorted(scale.working([least, float(getattr(support, "upper_bound", math.inf))]))
+            low[k], high[k] = max(low[k], ends[0]), min(high[k], ends[1])
+            if low[k] >= high[k]:
+                raise ValueError(f"The prior of {entry.term.name} allows no value within its bounds. Widen either.")
+    centre = np.where(problem.free, np.clip(centre, low, high), centre)
+    return _Space(low, high, problem.free, centre, _PRIOR_WIDTH * slope.unit[0], slope.step[0])
+
+
+def _model(likelihood: Likelihood, priors: Priors, space: _Space, design: Design, sample: Sample) -> None:
+    size = len(likelihood.entries)
+    position = numpyro.sample("position", distributions.ImproperUniform(distributions.constraints.real, (), (size,)))
+    vector, stretch = jax.jvp(space.vector, (position,), (jnp.ones(size),))
+    log_prior = -0.5 * ((vector - space.centre) / space.width) ** 2
+    for k, entry in enumerate(likelihood.entries):
+        if entry.term.name in priors and entry.covariate is None:
+            value, slope = jax.value_and_grad(entry.term.scale.natural)(vector[k], jnp)
+            log_prior = log_prior.at[k].set(priors[entry.term.name].log_prob(value) + jnp.log(jnp.abs(slope)))
+    # Held entries wander harmlessly, so that all the species share one compilation.
+    log_prior = jnp.where(space.free, log_prior + jnp.log(jnp.where(space.free, stretch, 1)), -0.5 * position**2)
+    numpyro.factor("posterior", log_prior.sum() - likelihood.cost(vector, design, sample))
+    numpyro.deterministic("vector", vector)
+
+
+def posterior(view: View, n: int, chains: int, warmup: int, priors: Priors, seed: int) -> pd.DataFrame:
+    view.require_values()
+    study = view.study
+    terms = [term.name for term in (*study.form.terms, *study.noise.terms)]
+    priors = {match("parameter", name, terms): prior for name, prior in priors.items()}
+    for name, prior in priors.items():
+        if not isinstance(prior, distributions.Distribution) or prior.shape():
+            raise TypeError(f"The prior of {name} must be a NumPyro distribution of one number, but got {prior!r}.")
+    kernel = infer.NUTS(functools.partial(_model, study.likelihood, priors), dense_mass=True, target_accept_prob=0.9)
+    lengths = {"num_warmup": warmup, "num_samples": max(math.ceil(n / chains), 4), "num_chains": chains}
+    sampler = infer.MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False, jit_model_args=True)
+    columns, divergences = {}, {}
+    for place, estimate in enumerate(view.everything):
+        if view.columns(estimate, estimate.vector):
+            problem, space = estimate.problem, _space(view, estimate, priors)
+            starts = np.random.default_rng([seed, place]).uniform(-1, 1, (chains, len(space.free)))
+            with jax.enable_x64(True):
+                data = jax.device_put((space, problem.design, _search.take(problem.repeated(1), 0)))
+                key = jax.random.fold_in(jax.random.PRNGKey(seed), place)
+                sampler.run(key, *data, init_params={"position": jnp.asarray(starts)})
+                columns |= view.columns(estimate, np.asarray(sampler.get_samples(group_by_chain=True)["vector"]))
+                divergences[problem.species] = int(np.sum(np.asarray(sampler.get_extra_fields()["diverging"])))
+    table = view.table_of_draws({name: draws.ravel() for name, draws in columns.items()})
+    table.insert(0, "chain", np.repeat(np.arange(1, chains + 1), len(table) // chains))
+    table = table.iloc[:n]
+    table.attrs = {"method": "posterior", "seed": seed, **_checks(columns, divergences, chains)}
+    return table
+
+
+def _checks(columns: dict[str, np.ndarray], divergences: dict[str, int], chains: int) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        r_hat = {name: float(diagnostics.split_gelman_rubin(draws)) for name, draws in columns.items()}
+        effective = {name: float(diagnostics.effective_sample_size(draws)) for name, draws in columns.items()}
+    cure = "Ask for more draws and a longer warmup, or give firmer priors."
+    if apart := [f"{name} ({value:.2f})" for name, value in r_hat.items() if not value <= _WORST_R_HAT]:
+        raise ValueError(f"The chains did not converge: R-hat is above {_WORST_R_HAT} for {some(apart, 6)}. {cure}")
+    enough = _GOOD_DRAWS_A_CHAIN * chains
+    doubts = {
+        f"R-hat is above {_GOOD_R_HAT} for": [name for name, value in r_hat.items() if value > _GOOD_R_HAT],
+        f"There are fewer than {enough} effective draws of": [k for k, value in effective.items() if value < enough],
+        "Some transitions diverged for": [f"{name} ({count})" for name, count in divergences.items() if count],
+    }
+    if sentences := [f"{doubt} {some(names, 6)}." for doubt, names in doubts.items() if names]:
+        warnings.warn(" ".join([*sentences, cure]), stacklevel=4)
+    return {"r_hat": r_hat, "effective_draws": effective, "divergences": divergences}
