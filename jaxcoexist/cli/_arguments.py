@@ -12,10 +12,21 @@ example:
   jaxcoexist sweep seed-predation --set s=0.8,0.4 --set G=0.5 --set a=1 --set sp=0.5 \\
       --vary Y1=5:100:256 --vary Y2=5:100:256 -o plane.nc --plot plane.png
 """
+_FIT_EXAMPLE = """\
+example:
+  jaxcoexist fit beverton-holt plants.csv --response seeds --neighbor neighbor --count count \\
+      --set G=1 --set s=0 -o fit.json --plot fit.png
+  jaxcoexist sweep-pairs fit.json --bootstrap 1000 --summary pairs.csv
+"""
+_REPEATABLE: dict[str, Any] = {"action": "append", "default": []}
 
 
 def _words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",")]
+
+
+def _hyphenated(text: str) -> str:
+    return text.replace("_", "-")
 
 
 def count(text: str) -> int:
@@ -68,39 +79,84 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
-    command.add_argument("model", help="a name from 'jaxcoexist models', or my_model.py:Name")
-    repeatable: dict[str, Any] = {"action": "append", "default": []}
+    command.add_argument("model", help="a name from 'jaxcoexist models', my_model.py:Name, or a saved fit.json")
     group = command.add_argument_group("parameters")
     group.add_argument(
         "--set",
         metavar="NAME=VALUE",
         help="0.5, a list 0.8,0.4, a matrix '1,0.5;0.5,1', 'Beta(0.5,0.5)' or false",
-        **repeatable,
+        **_REPEATABLE,
     )
     group.add_argument(
-        "--vary", metavar="NAME=AXIS", help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list 1,2,5", **repeatable
+        "--vary", metavar="NAME=AXIS", help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list 1,2,5", **_REPEATABLE
     )
     group.add_argument(
         "--species", type=_words, metavar="A,B", help="the species' names or number; picks them from files"
     )
     group = command.add_argument_group("files (CSV, TSV or xlsx)")
-    group.add_argument("--parameters", metavar="FILE", help="one row a species", **repeatable)
+    group.add_argument("--parameters", metavar="FILE", help="one row a species", **_REPEATABLE)
     group.add_argument(
-        "--matrix", metavar="NAME=FILE", help="a square matrix; rows are the affected species", **repeatable
+        "--matrix", metavar="NAME=FILE", help="a square matrix; rows are the affected species", **_REPEATABLE
     )
     group.add_argument("--pairs", metavar="FILE", help="one row a focal species and competitor")
-    group.add_argument("--where", metavar="COLUMN=VALUE", help="use only these rows of --pairs", **repeatable)
-    group.add_argument("--series", metavar="NAME=FILE", help="a parameter's values, one row a year", **repeatable)
+    group.add_argument("--where", metavar="COLUMN=VALUE", help="use only these rows of --pairs", **_REPEATABLE)
+    group.add_argument("--series", metavar="NAME=FILE", help="a parameter's values, one row a year", **_REPEATABLE)
     group.add_argument("--resample", action="store_true", help="draw the years of --series at random")
     group.add_argument("--draws", metavar="FILE", help="one parameter set a row")
+    _add_file_options(group)
+    _add_use_of_fit(command.add_argument_group("with a saved fit as the model"))
+
+
+def _add_file_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
-        "--map", metavar="COLUMN=NAME", help="read a column under another name, as lambda=Y", **repeatable
+        "--map", metavar="COLUMN=NAME", help="read a column under another name, as lambda=Y", **_REPEATABLE
     )
     group.add_argument("--sheet", help="the sheet of a workbook")
     group.add_argument("--encoding", help="such as cp1250, for a file that is neither Unicode nor Windows-1252")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it in doubt"
     )
+
+
+def _add_use_of_fit(group: argparse._ArgumentGroup, saved: bool = True) -> None:
+    group.add_argument("--at", metavar="COLUMN=VALUE", help="a treatment, year or covariate's value", **_REPEATABLE)
+    draws = group.add_mutually_exclusive_group()
+    draws.add_argument("--bootstrap", type=count, metavar="N", help="N draws from resampled plants")
+    draws.add_argument("--simulate", type=count, metavar="N", help="N draws from seeds simulated from the fit")
+    draws.add_argument("--posterior", type=count, metavar="N", help="N posterior draws (needs NumPyro)")
+    if saved:
+        group.add_argument("--function", metavar="FILE.py:NAME", help="your own function, if that was fitted")
+
+
+def _add_fit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("model", help="beverton-holt, ricker, or my_form.py:function")
+    command.add_argument("plants", help="a CSV, TSV or xlsx file with one row a plant")
+    group = command.add_argument_group("the sheet")
+    group.add_argument("--response", required=True, metavar="COLUMN", help="each plant's seeds")
+    group.add_argument("--focal", metavar="COLUMN", help="its species, if not called focal or species")
+    group.add_argument("--neighbor", metavar="COLUMN", help="long layout: its neighbours' species")
+    group.add_argument("--count", metavar="COLUMN", help="long layout: how many they are")
+    group.add_argument(
+        "--neighbors", type=_words, default=[], metavar="A,B=NAME", help="wide layout: counts not named after a focal"
+    )
+    group.add_argument("--where", metavar="COLUMN=VALUE", help="use only these rows", **_REPEATABLE)
+    _add_file_options(group)
+    group = command.add_argument_group("the fit")
+    group.add_argument("--noise", choices=["negative-binomial", "poisson", "lognormal"], type=_hyphenated)
+    group.add_argument("--species", type=_words, metavar="A,B", help="fit only these focal species")
+    group.add_argument("--by", metavar="[NAME=]COLUMN", help="parameters differ by this column", **_REPEATABLE)
+    group.add_argument("--covariate", metavar="[NAME=]COLUMN", help="parameters depend on this one", **_REPEATABLE)
+    group.add_argument("--set", metavar="NAME=VALUE", help="fix a parameter, as G=1 or 'alpha[a,b]=0'", **_REPEATABLE)
+    group.add_argument("--parameters", metavar="FILE", help="G and s, with one row a species")
+    group.add_argument("--bounds", metavar="NAME=LOW:HIGH", help="leave an end out for no limit", **_REPEATABLE)
+    group.add_argument("--start", metavar="NAME=VALUE", help="a starting value", **_REPEATABLE)
+    group = command.add_argument_group("output (the table is always printed)")
+    group.add_argument("-o", "--output", metavar="FILE", help="the fit as .json, or its table as .csv", **_REPEATABLE)
+    group.add_argument("--plot", metavar="FILE", help="the data and the fitted curves, as .png, .pdf or .svg")
+    group.add_argument("--residuals", metavar="FILE", help="a picture of the residuals")
+    group.add_argument("--save-draws", metavar="FILE.csv", help="write draws: 1,000 bootstraps unless said below")
+    _add_use_of_fit(group, saved=False)
+    group.add_argument("--seed", type=int, help="of the draws")
 
 
 def _add_run(command: argparse.ArgumentParser) -> None:
@@ -117,7 +173,7 @@ def _add_run(command: argparse.ArgumentParser) -> None:
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
     group = command.add_argument_group("output (without any, a small result is printed as CSV)")
     group.add_argument("-o", "--output", action="append", default=[], metavar="FILE", help=".nc or .csv (repeatable)")
-    group.add_argument("--summary", metavar="FILE.csv", help="probabilities and intervals over --draws")
+    group.add_argument("--summary", metavar="FILE.csv", help="probabilities and intervals over the draws")
     group.add_argument("--plot", metavar="FILE", help=".png, .pdf or .svg")
     group.add_argument("--quiet", action="store_true", help="no progress bar or closing line")
 
@@ -128,7 +184,10 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     models = commands.add_parser("models", help="list the models and their parameters")
     models.add_argument("model", nargs="?", help="show this one alone, with its equations")
-    writers = []
+    summary = "fit a competition model to a sheet of plants"
+    fit = commands.add_parser("fit", help=summary, description=summary.capitalize() + ".", epilog=_FIT_EXAMPLE)
+    _add_fit(fit)
+    writers = [fit]
     for name, (summary, flags) in ANALYSES.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", epilog=_EXAMPLE)
         for flag in flags:

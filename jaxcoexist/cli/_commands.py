@@ -15,7 +15,7 @@ from typing import Any
 import xarray as xr
 
 import jaxcoexist
-from jaxcoexist.cli import _model, _output, _values
+from jaxcoexist.cli import _fits, _model, _output, _values
 from jaxcoexist.cli._arguments import ANALYSES
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine.settings import whole_number
@@ -25,7 +25,7 @@ _MOST_CELLS_PRINTED = 1000
 
 
 def dispatch(options: argparse.Namespace) -> None:
-    {"models": _models, "plot": _plot}.get(options.command, _analyse)(options)
+    {"models": _models, "fit": _fits.fit, "plot": _plot}.get(options.command, _analyse)(options)
 
 
 def _models(options: argparse.Namespace) -> None:
@@ -90,23 +90,22 @@ def _analyse(options: argparse.Namespace) -> None:
         (_output.check(path, (".nc", ".csv"), force), _output.save) for path in options.output
     ]
     if options.summary:
-        if not options.draws:
-            raise ValueError("--summary summarises --draws, which was not given.")
+        if not (options.draws or _fits.wants_draws(options)):
+            raise ValueError("--summary summarises --draws, or --bootstrap of a saved fit, and neither was given.")
         jobs.append(
             (
                 _output.check(options.summary, (".csv",), force),
                 lambda r, path: _output.save_summary(jaxcoexist.summarize(r), path),
             )
         )
-    model, over = _model.build(options)
+    model, over = _fits.build(options) if _fits.is_used(options) else _model.build(options)
     sizes = axes.parse(model, over).sizes
     if options.plot:
         from jaxcoexist.cli import _pictures
 
         _pictures.choose(name, sizes)
         jobs.append((_output.check(options.plot, _output.PICTURES, force), _pictures.draw))
-    if len({path.resolve() for path, _ in jobs}) < len(jobs):
-        raise ValueError("Two outputs have the same name; give each its own.")
+    _fits.refuse_repeats(path for path, _ in jobs)
     cells, printing = math.prod(sizes.values()), not jobs and not options.store
     if printing and cells > _MOST_CELLS_PRINTED:
         raise ValueError(f"{cells:,} cells are too many to print. Add -o result.nc, -o result.csv or --store run.zarr.")

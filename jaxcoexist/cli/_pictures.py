@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import matplotlib.pyplot as plt
 import xarray as xr
 
 from jaxcoexist import plot
+from jaxcoexist.fitting import Fit
 from jaxcoexist.summaries import summarize
 
 _DRAWS = ("chain", "draw")
@@ -67,3 +70,16 @@ def draw(result: xr.Dataset, path: Path) -> None:
     matplotlib.use("agg")
     ax = choose(result.attrs["analysis"], result.status.sizes)(result)
     ax.figure.savefig(path, dpi=150)
+
+
+def draw_fit(picture: Callable[..., Any], fit: Fit, path: Path) -> None:
+    """A panel for each focal species in each treatment."""
+    matplotlib.use("agg")
+    parts = fit._in_each_level()
+    panels = [(part, name) for name in fit.species for part in parts if (part.plants["focal"] == name).any()]
+    columns = min(len(panels), len(parts) if 1 < len(parts) <= 4 else 3)
+    rows = math.ceil(len(panels) / columns)
+    figure = plt.figure(figsize=(5.5 * columns, 3.6 * rows), layout="constrained")
+    for place, (part, name) in enumerate(panels, 1):
+        picture(part, name, ax=figure.add_subplot(rows, columns, place))
+    figure.savefig(path, dpi=120)

@@ -61,7 +61,7 @@ def _refit(view: View, estimate: Estimate, n: int, method: str, random: np.rando
     kept, failed, reasons = np.empty((0, len(start))), 0, Counter[str]()
     while len(kept) < n:
         count = min(n - len(kept), max(_MOST_CELLS // len(problem.seeds), 1))
-        found = _search.search(problem, np.tile(start, (count, 1)), _samples(estimate, method, count, random))
+        found = _search.search(problem, start[None], _samples(estimate, method, count, random), last_step=2e-3)
         lost = _search.unidentified(problem, found.slope)
         faults = {f"{item.label} not identified": lost[:, item.place] for item in needed}
         other = ~np.any(list(faults.values()), 0) & (~found.converged | fits_exactly(problem, found.vectors))

@@ -76,7 +76,7 @@ def estimate(study: Study, problem: Problem) -> Estimate:
         return Estimate(problem, np.nan_to_num(problem.fixed), unknown, list(map(Verdict, verdicts)), 0.0, 0)
     starts = study.starts(problem, _search.LANES)
     rank = _rank(study, problem, starts)
-    found = _search.search(problem, starts, problem.repeated(len(starts)))
+    found = _search.search(problem, starts, problem.repeated(len(starts)), last_step=1e-4)
     # A converged search beats one that is better only by rounding.
     best = _search.take(found, [np.argmin(found.slope.cost - 1e-4 * found.converged)])
     vector, converged = best.vectors[0], bool(best.converged[0])

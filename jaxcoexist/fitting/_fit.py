@@ -129,6 +129,12 @@ class Fit:
         levels = {int(name) if name.isdecimal() else name: {study.request.by: name} for name in study.levels}
         return {key: self._view.select(None, level).parameters() for key, level in levels.items()}
 
+    def _in_each_level(self) -> list[Fit]:
+        study = self._view.study
+        if study.request.by is None or self._view.level is not None:
+            return [self]
+        return [self.select({study.request.by: level}) for level in study.levels]
+
     def select(
         self, conditions: Mapping[str, Any] | None = None, /, *, species: Iterable[str] | None = None, **named: Any
     ) -> Fit:

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import REQUIRED, Parameter, per_species
+from jaxcoexist.engine.fast_log import log
 from jaxcoexist.models import BevertonHolt, Ricker
 
 #: What a year's seed counts cannot show, and the model needs.
@@ -67,7 +68,7 @@ class Form:
 
 
 def _beverton_holt(N: jax.Array, Y: jax.Array, alpha: jax.Array) -> jax.Array:
-    return jnp.log(Y) - jnp.log(1 + alpha @ N)
+    return jnp.log(Y) - log(1 + alpha @ N)
 
 
 def _ricker(N: jax.Array, Y: jax.Array, alpha: jax.Array) -> jax.Array:
@@ -115,7 +116,7 @@ def _from_function(function: Callable[..., jax.Array]) -> Form:
         raise ValueError("The function must take the neighbours' counts, and then at least one parameter.")
 
     def log_seeds(N: jax.Array, **values: jax.Array) -> jax.Array:
-        return jnp.log(function(N, **values))
+        return log(function(N, **values))
 
     name = getattr(function, "__name__", "").strip("<>") or "function"
     return Form(name, terms, log_seeds, _annual_model(name, function, terms))

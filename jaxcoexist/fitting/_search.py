@@ -29,8 +29,8 @@ LANES = 16
 FLAT = 100.0
 # A search has converged when a Newton step would add less than this to the log-likelihood.
 _MOST_GAIN = 1e-5
-# BFGS stops at steps of this many standard errors. It is begun afresh, with new coordinates, if that was too soon.
-_LAST_STEP, _MOST_STEPS, _ROUNDS = 1e-4, 80, 5
+# BFGS is begun afresh, with new coordinates, if it stopped too soon.
+_MOST_STEPS, _ROUNDS = 80, 5
 # A search begins at least this many standard errors from a bound, and one that ends within the second is on it.
 _CLEARANCE, _TOUCHING = 0.3, 1e-3
 
@@ -86,7 +86,6 @@ class _Box(NamedTuple):
         return np.where(both, np.arcsin(np.minimum(root, 1)), np.where(one, 2 * np.arcsinh(root), share))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _slopes(likelihood: Likelihood, design: Design, vectors: Vectors, samples: Sample) -> Slope:
     def one(vector: Vector, sample: Sample) -> Slope:
         noise, spread, weights = likelihood.noise, vector[likelihood.spread], jnp.asarray(sample.weights)
@@ -110,27 +109,44 @@ def _slopes(likelihood: Likelihood, design: Design, vectors: Vectors, samples: S
     return jax.vmap(one)(vectors, samples)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _descend(
-    likelihood: Likelihood, design: Design, origins: Vectors, bases: Matrices, boxes: _Box, samples: Sample
+    likelihood: Likelihood,
+    design: Design,
+    origins: Vectors,
+    bases: Matrices,
+    boxes: _Box,
+    samples: Sample,
+    last_steps: np.ndarray,
 ) -> jax.Array:
     import optimistix
 
-    def one(origin: Vector, basis: jax.Array, box: _Box, sample: Sample) -> Vector:
+    def one(origin: Vector, basis: jax.Array, box: _Box, sample: Sample, last_step: Any) -> Vector:
         def cost(steps: Vector, _: None) -> jax.Array:
             return likelihood.cost(box.inside(origin + basis @ steps, jnp), design, sample)
 
-        solver = optimistix.BFGS(rtol=0.0, atol=_LAST_STEP)
+        solver = optimistix.BFGS(rtol=0.0, atol=last_step)
         steps = optimistix.minimise(cost, solver, jnp.zeros_like(origin), max_steps=_MOST_STEPS, throw=False).value
         return origin + basis @ steps
 
-    return jax.vmap(one)(origins, bases, boxes, samples)
+    return jax.vmap(one)(origins, bases, boxes, samples, last_steps)
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., Result], platform: str) -> Callable[..., Result]:
+    # Compiling outlasts a thousand refits, and XLA's older CPU emitters halve it. Not every release has them.
+    options = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+    try:
+        jax.jit(jnp.negative, compiler_options=options or None)(1.0)
+    except jax.errors.JaxRuntimeError:
+        options = {}
+    return jax.jit(kernel, static_argnums=0, compiler_options=options or None)
 
 
 def _in_lanes(kernel: Callable[..., Result], problem: Problem, *batched: Any) -> Result:
     count = len(batched[0])
     with jax.enable_x64(True):
         design = jax.device_put(problem.design)
+        kernel = _compiled(kernel, design.counts.device.platform)
         groups = (np.minimum(np.arange(first, first + LANES), count - 1) for first in range(0, count, LANES))
         results = [kernel(problem.likelihood, design, *take(batched, group)) for group in groups]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
@@ -172,7 +188,7 @@ def unidentified(problem: Problem, slope: Slope) -> np.ndarray:
     return problem.free & (errors_in_units(slope.coverage, slope.unit, problem.free) > FLAT)
 
 
-def _one_round(problem: Problem, vectors: Vectors, slope: Slope, samples: Sample) -> Vectors:
+def _one_round(problem: Problem, vectors: Vectors, slope: Slope, samples: Sample, last_step: float) -> Vectors:
     free = problem.free
     low, high = np.where(free, problem.low, -np.inf), np.where(free, problem.high, np.inf)
     box = _Box(*np.broadcast_arrays(low, high, slope.unit))
@@ -186,7 +202,7 @@ def _one_round(problem: Problem, vectors: Vectors, slope: Slope, samples: Sample
     own = 1 + np.where(near_bound, np.maximum(slope.gradient * bend, 0), 0)
     values, axes = np.linalg.eigh(slope.information * _outer(stretch) + own[:, None, :] * np.eye(len(free)))
     bases = free[:, None] * axes / np.sqrt(np.maximum(values, 1))[:, None, :]
-    ends = box.inside(_in_lanes(_descend, problem, origins, bases, box, samples))
+    ends = box.inside(_in_lanes(_descend, problem, origins, bases, box, samples, np.full(len(vectors), last_step)))
     return np.where(free & np.isfinite(ends).all(1, keepdims=True), ends, vectors)
 
 
@@ -201,16 +217,22 @@ def _judge(problem: Problem, vectors: Vectors, slope: Slope) -> Found:
     return Found(settled, slope, np.isfinite(slope.cost) & (gain < _MOST_GAIN))
 
 
-def search(problem: Problem, starts: Vectors, samples: Sample) -> Found:
-    """Maximise the likelihood of each sample, from its own start."""
+def search(problem: Problem, starts: Vectors, samples: Sample, last_step: float) -> Found:
+    """Maximise the likelihood of each sample, from its own start or from one that all share.
+
+    BFGS stops once its steps are shorter than ``last_step`` standard errors.
+    """
+    count = len(np.asarray(samples.weights))
     with np.errstate(all="ignore"):
-        found = Found(starts.copy(), slopes(problem, starts, samples), np.zeros(len(starts), bool))
+        # The samples are much like the data, whose slope serves to shape the first round's coordinates.
+        first = take((starts, slopes(problem, starts, problem.repeated(len(starts)))), np.arange(count) % len(starts))
+        found = Found(*first, np.zeros(count, bool))
         for _ in range(_ROUNDS):
             going = np.flatnonzero(~found.converged & np.isfinite(found.slope.cost))
             if not len(going):
                 break
             theirs = take(samples, going)
-            ends = _one_round(problem, found.vectors[going], take(found.slope, going), theirs)
+            ends = _one_round(problem, found.vectors[going], take(found.slope, going), theirs, last_step)
             judged = _judge(problem, ends, slopes(problem, ends, theirs))
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(judged), strict=True):
                 whole[going] = part

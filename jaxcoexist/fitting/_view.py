@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.declared import REQUIRED, Parameter, as_numbers
+from jaxcoexist.declared import REQUIRED, Parameter
 from jaxcoexist.fitting._estimate import Estimate, Verdict
 from jaxcoexist.fitting._forms import SEED_BANK
 from jaxcoexist.fitting._likelihood import Design, Entry
@@ -125,7 +125,7 @@ class View:
             usable = largest_set_without(self.species, lacking)
             choose = f"Choose species whose parameters are all known, as in fit.select(species={usable}), or fix"
             raise ValueError(
-                f"The fit has no value for {len(lacking)} of the model's parameters. {' '.join(list_problems(lacking))} "
+                f"The fit lacks {len(lacking)} of the model's parameters. {' '.join(list_problems(lacking))} "
                 f"{choose if usable else 'Add plants, fit a simpler form, or fix'} those parameters at values that "
                 f"you can defend, as in jc.fit(..., **{{{lacking[0].name.partition(':')[0]!r}: value}})."
             )
@@ -157,9 +157,10 @@ class View:
         }
 
     def model(self, parameters: Mapping[str, Any]) -> Model:
-        kind, given = self.study.form.model, self.seed_bank()
+        """``parameters`` may also replace G and s."""
+        kind, given = self.study.form.model, {k: x for k, x in self.seed_bank().items() if k not in parameters}
         required = [name for name in SEED_BANK if kind.declarations()[name].default is REQUIRED]
-        lacking = [name for name in required if name not in given]
+        lacking = [name for name in required if name not in {*given, *parameters}]
         lacking += [entry_name(name, k) for name, values in given.items() for k in values.index[values.isna()]]
         if lacking:
             raise ValueError(
@@ -191,14 +192,15 @@ class View:
 
 
 def _covariate(study: Study, column: str, value: Any) -> float:
-    number = as_numbers(column, value)
-    if number.ndim:
-        raise ValueError(f"{column} must be a single number, but got {value!r}.")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{column} must be a single number, but got {value!r}.") from None
     Parameter(0).check(column, number)
     low, high = study.plants[column].min(), study.plants[column].max()
     if not low <= number <= high:
         warnings.warn(f"{column} = {number:g} is outside the data, which run from {low:g} to {high:g}.", stacklevel=4)
-    return float(number)
+    return number
 
 
 def largest_set_without(species: list[str], lacking: list[Item]) -> list[str]:

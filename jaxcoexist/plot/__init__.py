@@ -2,6 +2,7 @@
 
 from jaxcoexist.plot._bars import contributions, elasticities, intervals, probabilities
 from jaxcoexist.plot._communities import invasion_graph, wedge
+from jaxcoexist.plot._fits import fitted, residuals
 from jaxcoexist.plot._lines import bifurcation, contribution_lines, derivatives, rates, thresholds, trajectory
 from jaxcoexist.plot._maps import region, sensitivity_map
 
@@ -11,11 +12,13 @@ __all__ = [
     "contributions",
     "derivatives",
     "elasticities",
+    "fitted",
     "intervals",
     "invasion_graph",
     "probabilities",
     "rates",
     "region",
+    "residuals",
     "sensitivity_map",
     "thresholds",
     "trajectory",
