@@ -35,7 +35,8 @@ _ADVICE: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"fit\.draws": "--bootstrap",
     r"as in G=1, s=0": "as in --set G=1 --set s=0",
     r"Print the fit to see them all\.": "They are listed under the table.",
-    r"neighbors=\{'column': '(.*?)'\}, or give neighbor and count": r"--neighbors COLUMN=\1, or give --neighbor and --count",
+    r"neighbors=\{'column': '(.*?)'\}": r"--neighbors COLUMN=\1",
+    r"neighbor and count": "--neighbor and --count",
 }
 
 
@@ -135,16 +136,11 @@ def _draws(fitted: jaxcoexist.Fit, options: argparse.Namespace) -> pd.DataFrame:
     return fitted.draws(1000 if options.bootstrap is None else options.bootstrap, seed=seed)
 
 
-def _save_table(table: pd.DataFrame, path: Path) -> None:
-    with _output.text_file(path) as stream:
-        _output.write_table(table.reset_index(), stream)
-
-
 def _save(fitted: jaxcoexist.Fit, path: Path) -> None:
     if path.suffix.lower() == ".json":
         fitted.save(path)
     else:
-        _save_table(fitted.table, path)
+        jaxcoexist.to_csv(fitted.table, path)
 
 
 def _draw(picture: str, fitted: jaxcoexist.Fit, path: Path) -> None:
@@ -161,7 +157,7 @@ def fit(options: argparse.Namespace) -> None:
         *((name, (".json", ".csv"), _save) for name in options.output),
         (options.plot, _output.PICTURES, functools.partial(_draw, "fitted")),
         (options.residuals, _output.PICTURES, functools.partial(_draw, "residuals")),
-        (options.save_draws, (".csv",), lambda fitted, path: _save_table(_draws(fitted, options), path)),
+        (options.save_draws, (".csv",), lambda fitted, path: jaxcoexist.to_csv(_draws(fitted, options), path)),
     ]
     jobs = [(_output.check(name, suffixes, options.force), writer) for name, suffixes, writer in wanted if name]
     refuse_repeats(path for path, _ in jobs)

@@ -142,7 +142,9 @@ def text(view: View) -> str:
     ]
     notes = ["lower and upper are a 95% interval."]
     notes += [f"The estimates are for {name} = {x:.6g}, its mean." for name, x in study.centres.items()]
-    notes += [f"Given {k}: {some((f'{a} {x:g}' for a, x in v.items()), 100)}." for k, v in view.seed_bank().items()]
+    notes += [
+        f"Given {k}: {some((f'{a} {x:g}' for a, x in v.dropna().items()), 100)}." for k, v in view.seed_bank().items()
+    ]
     items = list(view.items())
     notes += [f"{x} {_CURES[verdict]}" for verdict in MEANINGS for x in list_problems(items, [verdict], len(items))]
     notes += doubts(view)

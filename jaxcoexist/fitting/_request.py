@@ -9,10 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxcoexist.contract.species import labels_of, plain_name
-from jaxcoexist.declared import Parameter, as_numbers, suggest
+from jaxcoexist.contract.species import plain_name
+from jaxcoexist.declared import Labelled, Parameter, as_numbers, has_labels, labelled, suggest
 from jaxcoexist.env._base import Environment
 from jaxcoexist.fitting._forms import SEED_BANK, Form, Scale, Term
 from jaxcoexist.fitting._noise import Noise
@@ -138,22 +137,24 @@ class Checker:
             raise ValueError(
                 f"Give {name} a number here, and its environment later with fit.model.replace({name}=...)."
             )
-        if "[" in key or not (labels_of(value) or np.ndim(value)):
+        if "[" in key or not (has_labels(value) or np.ndim(value)):
             return [(key, self._number(key, value))]
         entries = [((label,), x) for label, x in self._by_species(key, value)]
         if self._is_pairwise(key):
             entries = [((*row, label), x) for row, values in entries for label, x in self._by_species(key, values)]
-        # Labelled values may leave gaps, which are fitted.
-        named = [(entry_name(key, *labels), x) for labels, x in entries if np.ndim(x) or not pd.isna(x)]
-        return [(entry, self._number(entry, x)) for entry, x in named]
+        named = [(entry_name(key, *labels), labelled(key, x).numbers) for labels, x in entries]
+        # A gap is fitted.
+        return [(entry, self._number(entry, x)) for entry, x in named if not np.isnan(x).all()]
 
     def _by_species(self, name: str, value: Any) -> list[tuple[str, Any]]:
-        labels = labels_of(value)
-        if labels is None:
-            if np.ndim(value) == 0 or len(value) != len(self.species):
-                raise ValueError(f"{name} must have a value for each of {some(self.species)}, or be a dict by species.")
-            return list(zip(self.species, np.asarray(value), strict=True))
-        rows = [(label, value[label] if isinstance(value, Mapping) else value.loc[label]) for label in labels]
+        if isinstance(value, Mapping):
+            rows = list(value.items())
+        else:
+            found = labelled(name, value)
+            labels = next(filter(None, found.axes), self.species)
+            if found.numbers.shape[:1] != (len(labels),):
+                raise ValueError(f"{name} must have a value for each of {some(labels)}, or be a dict by species.")
+            rows = [(label, Labelled(row, found.axes[1:])) for label, row in zip(labels, found.numbers, strict=True)]
         if name in SEED_BANK:
             # A table of seed banks often covers more species than one sheet. Any that it lacks are named later.
             known = set(map(plain_name, self.neighbors))

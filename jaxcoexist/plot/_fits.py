@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
 from jaxcoexist.fitting import Fit
@@ -26,6 +28,14 @@ def _title(fit: Fit) -> str:
     view = fit._view
     level = [f"{view.study.request.by} {view.level}"] * (view.level is not None)
     return style.text(", ".join([*fit.species[: len(fit.species) == 1], *level]))
+
+
+def _plain_log_ticks(axis: Axis) -> None:
+    """Matplotlib's own labels run into each other on a log axis that spans about a decade."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def fitted(
@@ -50,8 +60,9 @@ def fitted(
     scaled = study.centres or ((np.asarray(study.design(plants).counts) > 0).sum(1) > 1).any()
     ylabel = style.text(study.plants.attrs["response"]) + ", adjusted for the rest of the fit" * bool(scaled)
     ax.set(title=_title(fit), xlabel="neighbours", ylabel=ylabel)
-    if (plants["response"] > 0).all():
+    if (study.plants["response"] > 0).all():
         ax.set_yscale("log")
+        _plain_log_ticks(ax.yaxis)
     style.legend_beside(ax, handles)
     return ax
 
@@ -74,5 +85,6 @@ def residuals(fit: Fit, focal: str | None = None, *, ax: Axes | None = None) -> 
     ax.set(title=_title(fit), xlabel=f"fitted {response}", ylabel="quantile residual")
     if plants["fitted"].notna().any():
         ax.set_xscale("log")
+        _plain_log_ticks(ax.xaxis)
     style.legend_beside(ax)
     return ax

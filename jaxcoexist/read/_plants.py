@@ -9,7 +9,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from jaxcoexist.contract.species import plain_name
+from jaxcoexist.contract.species import FOCAL_NAMES, plain_name
 from jaxcoexist.declared import Parameter
 from jaxcoexist.read._table import _MISSING, FileOptions, Source, Table, is_number
 
@@ -54,7 +54,7 @@ def plants(
     if (neighbor is None) != (count is None) or (neighbor is not None and extra):
         raise ValueError("Give both neighbor and count for the long layout, and neighbors only for the wide one.")
     table = Table(path, options)
-    focal_column = table.require(*([focal] if focal else ["focal", "species", "focal species"]))
+    focal_column = table.require(*([focal] if focal else ["focal", "focal species", *FOCAL_NAMES]))
     response_column = table.require(response)
     # A species is a neighbour even if `where` leaves out the rows in which it is focal.
     whole = Table(path, options | {"where": None}) if options.get("where") else table
@@ -150,7 +150,7 @@ def _count_columns(table: Table, species: dict[str, str], extra: dict[str, str],
             "species has such a name. List any that are neighbours in neighbors.",
             stacklevel=3,
         )
-    return places
+    return {name: places[name] for name in [*species.values(), *places] if name in places}
 
 
 def _looks_like_counts(cells: list[str]) -> bool:
