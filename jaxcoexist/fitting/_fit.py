@@ -165,7 +165,7 @@ class Fit:
     ) -> pd.DataFrame:
         """``n`` posterior draws in all, laid out as ``draws`` with a column ``chain``. It needs the extra ``bayes``.
 
-        ``priors`` maps names such as "alpha" to NumPyro distributions. The default is nearly flat within the bounds.
+        ``priors`` maps names such as "alpha" to NumPyro distributions. The defaults are very wide.
         ``.attrs`` has ``r_hat``, ``effective_draws`` and ``divergences``, and a warning says if any is poor.
         """
         from jaxcoexist.fitting._posterior import posterior

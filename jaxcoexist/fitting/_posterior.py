@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 try:
-    import numpyro
     from numpyro import diagnostics, distributions, infer
 except ImportError:
     raise ImportError('fit.posterior needs NumPyro. Install it with pip install ".[bayes]".') from None
@@ -50,8 +49,8 @@ class _Space(NamedTuple):
         low, high = jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
         above, below = (jnp.maximum(gap, self.step) for gap in (self.centre - low, high - self.centre))
         between = low + (high - low) * jax.nn.sigmoid(jnp.log(above / below) + position * self.step / above)
-        from_low = low + self.step * jax.nn.softplus(above / self.step + position)
-        from_high = high - self.step * jax.nn.softplus(below / self.step - position)
+        from_low = low + above * jnp.exp(jnp.where(has_low, position, 0) * self.step / above)
+        from_high = high - below * jnp.exp(-jnp.where(has_high, position, 0) * self.step / below)
         unbounded = self.centre + self.step * position
         moved = jnp.select([has_low & has_high, has_low, has_high], [between, from_low, from_high], unbounded)
         return jnp.where(self.free, moved, self.centre)
@@ -75,19 +74,42 @@ def _space(view: View, estimate: Estimate, priors: Priors) -> _Space:
     return _Space(low, high, problem.free, centre, _PRIOR_WIDTH * slope.unit[0], slope.step[0])
 
 
-def _model(likelihood: Likelihood, priors: Priors, space: _Space, design: Design, sample: Sample) -> None:
-    size = len(likelihood.entries)
-    position = numpyro.sample("position", distributions.ImproperUniform(distributions.constraints.real, (), (size,)))
-    vector, stretch = jax.jvp(space.vector, (position,), (jnp.ones(size),))
+def _energy(
+    likelihood: Likelihood, priors: Priors, space: _Space, design: Design, sample: Sample, position: Vector
+) -> jax.Array:
+    """Minus the log of the posterior density of the sampler's position."""
+    vector, stretch = jax.jvp(space.vector, (position,), (jnp.ones_like(position),))
     log_prior = -0.5 * ((vector - space.centre) / space.width) ** 2
-    for k, entry in enumerate(likelihood.entries):
-        if entry.term.name in priors and entry.covariate is None:
-            value, slope = jax.value_and_grad(entry.term.scale.natural)(vector[k], jnp)
-            log_prior = log_prior.at[k].set(priors[entry.term.name].log_prob(value) + jnp.log(jnp.abs(slope)))
+    for term in (*likelihood.form.terms, *likelihood.noise.terms):
+        own = np.flatnonzero([entry.term is term and entry.covariate is None for entry in likelihood.entries])
+        if term.name in priors:
+            value, slope = jax.jvp(
+                functools.partial(term.scale.natural, library=jnp), (vector[own],), (jnp.ones(len(own)),)
+            )
+            log_prior = log_prior.at[own].set(priors[term.name].log_prob(value) + jnp.log(jnp.abs(slope)))
+        elif term.per_neighbor and term.scale is Scale.PLAIN:
+            # Flat in the log of large effects. Flat in the effects themselves, it would favour large ones, and
+            # Beverton-Holt's yield would rise with them: to twice its estimate, with six kinds of neighbour.
+            effect = vector[own] * jnp.resize(jnp.max(jnp.asarray(design.counts), 0), len(own))
+            log_prior = log_prior.at[own].set(-0.5 * ((jnp.arcsinh(effect) / _PRIOR_WIDTH) ** 2 + jnp.log1p(effect**2)))
     # Held entries wander harmlessly, so that all the species share one compilation.
     log_prior = jnp.where(space.free, log_prior + jnp.log(jnp.where(space.free, stretch, 1)), -0.5 * position**2)
-    numpyro.factor("posterior", log_prior.sum() - likelihood.cost(vector, design, sample))
-    numpyro.deterministic("vector", vector)
+    return likelihood.cost(vector, design, sample) - log_prior.sum()
+
+
+def _sampler(likelihood: Likelihood, priors: Priors, draws: int, chains: int, warmup: int) -> Callable[..., Any]:
+    """Compiled as a whole, because NumPyro on its own would compile again for each species."""
+
+    def run(key: jax.Array, space: _Space, design: Design, sample: Sample) -> tuple[jax.Array, jax.Array]:
+        energy = functools.partial(_energy, likelihood, priors, space, design, sample)
+        kernel = infer.NUTS(potential_fn=energy, dense_mass=True, target_accept_prob=0.9)
+        lengths = {"num_warmup": warmup, "num_samples": draws, "num_chains": chains}
+        sampler = infer.MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False)
+        first, second = jax.random.split(key)
+        sampler.run(first, init_params=jax.random.uniform(second, (chains, len(space.free)), minval=-2, maxval=2))
+        return space.vector(sampler.get_samples(group_by_chain=True)), sampler.get_extra_fields()["diverging"].sum()
+
+    return jax.jit(run, compiler_options=_search.quick_compiling())
 
 
 def posterior(view: View, n: int, chains: int, warmup: int, priors: Priors, seed: int) -> pd.DataFrame:
@@ -98,20 +120,16 @@ def posterior(view: View, n: int, chains: int, warmup: int, priors: Priors, seed
     for name, prior in priors.items():
         if not isinstance(prior, distributions.Distribution) or prior.shape():
             raise TypeError(f"The prior of {name} must be a NumPyro distribution of one number, but got {prior!r}.")
-    kernel = infer.NUTS(functools.partial(_model, study.likelihood, priors), dense_mass=True, target_accept_prob=0.9)
-    lengths = {"num_warmup": warmup, "num_samples": max(math.ceil(n / chains), 4), "num_chains": chains}
-    sampler = infer.MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False, jit_model_args=True)
+    sampler = _sampler(study.likelihood, priors, max(math.ceil(n / chains), 4), chains, warmup)
     columns, divergences = {}, {}
     for place, estimate in enumerate(view.everything):
         if view.columns(estimate, estimate.vector):
             problem, space = estimate.problem, _space(view, estimate, priors)
-            starts = np.random.default_rng([seed, place]).uniform(-1, 1, (chains, len(space.free)))
             with jax.enable_x64(True):
-                data = jax.device_put((space, problem.design, _search.take(problem.repeated(1), 0)))
-                key = jax.random.fold_in(jax.random.PRNGKey(seed), place)
-                sampler.run(key, *data, init_params={"position": jnp.asarray(starts)})
-                columns |= view.columns(estimate, np.asarray(sampler.get_samples(group_by_chain=True)["vector"]))
-                divergences[problem.species] = int(np.sum(np.asarray(sampler.get_extra_fields()["diverging"])))
+                key = jax.random.fold_in(jax.random.key(seed), place)
+                vectors, diverged = sampler(key, space, problem.design, _search.take(problem.repeated(1), 0))
+            columns |= view.columns(estimate, np.asarray(vectors))
+            divergences[problem.species] = int(diverged)
     table = view.table_of_draws({name: draws.ravel() for name, draws in columns.items()})
     table.insert(0, "chain", np.repeat(np.arange(1, chains + 1), len(table) // chains))
     table = table.iloc[:n]

@@ -29,7 +29,7 @@ LANES = 16
 FLAT = 100.0
 # A search has converged when a Newton step would add less than this to the log-likelihood.
 _MOST_GAIN = 1e-5
-# BFGS is begun afresh, with new coordinates, if it stopped too soon.
+# If BFGS stops too soon, as it can just inside a bound, it is begun afresh with new coordinates and more patience.
 _MOST_STEPS, _ROUNDS = 80, 5
 # A search begins at least this many standard errors from a bound, and one that ends within the second is on it.
 _CLEARANCE, _TOUCHING = 0.3, 1e-3
@@ -132,23 +132,27 @@ def _descend(
 
 
 @functools.cache
-def _compiled(kernel: Callable[..., Result], platform: str) -> Callable[..., Result]:
-    # Compiling outlasts a thousand refits, and XLA's older CPU emitters halve it. Not every release has them.
-    options = {"xla_cpu_use_fusion_emitters": False} if platform == "cpu" else {}
+def quick_compiling() -> dict[str, bool] | None:
+    """Compiling outlasts a thousand refits, and XLA's older CPU emitters halve it. Not every release has them."""
+    options = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(jnp.negative, compiler_options=options or None)(1.0)
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
-        options = {}
-    return jax.jit(kernel, static_argnums=0, compiler_options=options or None)
+        return None
+    return options if jax.default_backend() == "cpu" else None
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., Result]) -> Callable[..., Result]:
+    return jax.jit(kernel, static_argnums=0, compiler_options=quick_compiling())
 
 
 def _in_lanes(kernel: Callable[..., Result], problem: Problem, *batched: Any) -> Result:
     count = len(batched[0])
     with jax.enable_x64(True):
         design = jax.device_put(problem.design)
-        kernel = _compiled(kernel, design.counts.device.platform)
         groups = (np.minimum(np.arange(first, first + LANES), count - 1) for first in range(0, count, LANES))
-        results = [kernel(problem.likelihood, design, *take(batched, group)) for group in groups]
+        results = [_compiled(kernel)(problem.likelihood, design, *take(batched, group)) for group in groups]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
@@ -227,12 +231,12 @@ def search(problem: Problem, starts: Vectors, samples: Sample, last_step: float)
         # The samples are much like the data, whose slope serves to shape the first round's coordinates.
         first = take((starts, slopes(problem, starts, problem.repeated(len(starts)))), np.arange(count) % len(starts))
         found = Found(*first, np.zeros(count, bool))
-        for _ in range(_ROUNDS):
+        for attempt in range(_ROUNDS):
             going = np.flatnonzero(~found.converged & np.isfinite(found.slope.cost))
             if not len(going):
                 break
             theirs = take(samples, going)
-            ends = _one_round(problem, found.vectors[going], take(found.slope, going), theirs, last_step)
+            ends = _one_round(problem, found.vectors[going], take(found.slope, going), theirs, last_step / 10**attempt)
             judged = _judge(problem, ends, slopes(problem, ends, theirs))
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(judged), strict=True):
                 whole[going] = part
