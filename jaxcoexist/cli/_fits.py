@@ -41,7 +41,10 @@ _ADVICE: dict[str, str | Callable[[re.Match[str]], str]] = {
 
 
 def _in_flags(message: object) -> str:
-    return functools.reduce(lambda text, advice: re.sub(*advice, text), _ADVICE.items(), str(message))
+    text = str(message)
+    for advice, flags in _ADVICE.items():
+        text = re.sub(advice, flags, text)
+    return text
 
 
 @contextlib.contextmanager

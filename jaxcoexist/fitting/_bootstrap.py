@@ -92,7 +92,8 @@ def _cure(view: View, method: str) -> str:
 
 def bootstrap(view: View, n: int, method: str, seed: int) -> pd.DataFrame:
     view.require_values()
-    columns, failed, reasons = {}, {}, Counter[str]()
+    columns: dict[str, np.ndarray] = {}
+    failed, reasons = {}, Counter[str]()
     for estimate in view.estimates:
         if view.columns(estimate, estimate.vector):
             # Keyed by the problem, so that a species' samples do not depend on which others were chosen.

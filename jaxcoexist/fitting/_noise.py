@@ -18,7 +18,7 @@ from jaxcoexist.fitting._forms import Scale, Term
 class Seeds(NamedTuple):
     """The response with its log, taken once and not at every step of a search. The log of zero is held as 0."""
 
-    count: ArrayLike
+    number: ArrayLike
     log: ArrayLike
 
     @classmethod
@@ -87,7 +87,7 @@ class Poisson(Noise):
 
     def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
         # Measured from a perfect fit, so that large counts do not drown small improvements in rounding.
-        return seeds.count * (log_mean - seeds.log) - (jnp.exp(log_mean) - seeds.count)
+        return seeds.number * (log_mean - seeds.log) - (jnp.exp(log_mean) - seeds.number)
 
     def constant(self, count: np.ndarray) -> np.ndarray:
         return special.xlogy(count, count) - count - special.gammaln(count + 1)
@@ -111,8 +111,8 @@ class NegativeBinomial(Noise):
 
     def log_density(self, seeds: Seeds, log_mean: jax.Array, spread: jax.Array) -> jax.Array:
         theta, log_ratio = 1 / spread[0], log_mean + jnp.log(spread[0])
-        ways = gammaln(seeds.count + theta) - gammaln(theta)
-        return ways + seeds.count * log_ratio - (seeds.count + theta) * jnp.log1p(jnp.exp(log_ratio))
+        ways = gammaln(seeds.number + theta) - gammaln(theta)
+        return ways + seeds.number * log_ratio - (seeds.number + theta) * jnp.log1p(jnp.exp(log_ratio))
 
     def constant(self, count: np.ndarray) -> np.ndarray:
         return -special.gammaln(count + 1)

@@ -90,7 +90,7 @@ def _energy(
         elif term.per_neighbor and term.scale is Scale.PLAIN:
             # Flat in the log of large effects. Flat in the effects themselves, it would favour large ones, and
             # Beverton-Holt's yield would rise with them: to twice its estimate, with six kinds of neighbour.
-            effect = vector[own] * jnp.resize(jnp.max(jnp.asarray(design.counts), 0), len(own))
+            effect = vector[own] * jnp.resize(jnp.max(jnp.asarray(design.counts), 0), own.shape)
             log_prior = log_prior.at[own].set(-0.5 * ((jnp.arcsinh(effect) / _PRIOR_WIDTH) ** 2 + jnp.log1p(effect**2)))
     # Held entries wander harmlessly, so that all the species share one compilation.
     log_prior = jnp.where(space.free, log_prior + jnp.log(jnp.where(space.free, stretch, 1)), -0.5 * position**2)
@@ -121,7 +121,8 @@ def posterior(view: View, n: int, chains: int, warmup: int, priors: Priors, seed
         if not isinstance(prior, distributions.Distribution) or prior.shape():
             raise TypeError(f"The prior of {name} must be a NumPyro distribution of one number, but got {prior!r}.")
     sampler = _sampler(study.likelihood, priors, max(math.ceil(n / chains), 4), chains, warmup)
-    columns, divergences = {}, {}
+    columns: dict[str, np.ndarray] = {}
+    divergences = {}
     for place, estimate in enumerate(view.everything):
         if view.columns(estimate, estimate.vector):
             problem, space = estimate.problem, _space(view, estimate, priors)

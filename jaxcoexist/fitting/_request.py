@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,10 +39,10 @@ def entry_name(term: str, *species: str) -> str:
     return f"{term}[{','.join(species)}]"
 
 
-def match(kind: str, name: object, known: Iterable[str]) -> str:
-    """The known name that this one spells, whatever its case."""
+def match(kind: str, name: object, known: Iterable[str], plain: Callable[[str], str] = plain_name) -> str:
+    """The known name that this one spells, exactly or once both are made ``plain``."""
     known = list(known)
-    found = [k for k in known if k == str(name)] or [k for k in known if plain_name(k) == plain_name(str(name))]
+    found = [k for k in known if k == str(name)] or [k for k in known if plain(k) == plain(str(name))]
     if len(found) != 1:
         raise ValueError(f"There is no {kind} {str(name)!r}.{suggest(str(name), known)} Choose from {some(known, 30)}.")
     return found[0]
@@ -139,7 +139,7 @@ class Checker:
             )
         if "[" in key or not (has_labels(value) or np.ndim(value)):
             return [(key, self._number(key, value))]
-        entries = [((label,), x) for label, x in self._by_species(key, value)]
+        entries: list[tuple[tuple[str, ...], Any]] = [((label,), x) for label, x in self._by_species(key, value)]
         if self._is_pairwise(key):
             entries = [((*row, label), x) for row, values in entries for label, x in self._by_species(key, values)]
         named = [(entry_name(key, *labels), labelled(key, x).numbers) for labels, x in entries]

@@ -86,7 +86,7 @@ class _Box(NamedTuple):
         return np.where(both, np.arcsin(np.minimum(root, 1)), np.where(one, 2 * np.arcsinh(root), share))
 
 
-def _slopes(likelihood: Likelihood, design: Design, vectors: Vectors, samples: Sample) -> Slope:
+def _slopes(likelihood: Likelihood, design: Design, vectors: jax.Array, samples: Sample) -> Slope:
     def one(vector: Vector, sample: Sample) -> Slope:
         noise, spread, weights = likelihood.noise, vector[likelihood.spread], jnp.asarray(sample.weights)
         log_means, jacobian = jax.vmap(jax.value_and_grad(likelihood.log_mean), (None, 0))(
@@ -112,8 +112,8 @@ def _slopes(likelihood: Likelihood, design: Design, vectors: Vectors, samples: S
 def _descend(
     likelihood: Likelihood,
     design: Design,
-    origins: Vectors,
-    bases: Matrices,
+    origins: jax.Array,
+    bases: jax.Array,
     boxes: _Box,
     samples: Sample,
     last_steps: np.ndarray,
@@ -124,7 +124,7 @@ def _descend(
         def cost(steps: Vector, _: None) -> jax.Array:
             return likelihood.cost(box.inside(origin + basis @ steps, jnp), design, sample)
 
-        solver = optimistix.BFGS(rtol=0.0, atol=last_step)
+        solver: optimistix.BFGS = optimistix.BFGS(rtol=0.0, atol=last_step)
         steps = optimistix.minimise(cost, solver, jnp.zeros_like(origin), max_steps=_MOST_STEPS, throw=False).value
         return origin + basis @ steps
 

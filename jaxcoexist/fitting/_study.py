@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -58,7 +58,7 @@ def needed_columns(plants: pd.DataFrame, request: Request, noise: Noise) -> pd.D
     """A checked copy of the rows and columns that the fit uses."""
     neighbors = neighbors_of(plants)
     plants = plants[plants["focal"].astype(str).isin(request.species).to_numpy()]
-    data = {"focal": list(map(str, plants["focal"])), "response": _numbers(plants, "response", 0)}
+    data: dict[str, Any] = {"focal": list(map(str, plants["focal"])), "response": _numbers(plants, "response", 0)}
     for column in map(count_column, neighbors):
         data[column] = _numbers(plants, column, 0) if column in plants else np.zeros(len(plants))
     if request.by:

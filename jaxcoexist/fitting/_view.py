@@ -76,7 +76,8 @@ class View:
                 raise ValueError(f"No parameter of this fit depends on {name}. Fit with by= or covariate= for that.")
             column = match("treatment or covariate", name, known)
             if column == study.request.by:
-                level = match(column, level_name(value), study.levels)
+                # Punctuation tells treatments apart, as in N and -N.
+                level = match(column, level_name(value), study.levels, str.casefold)
             else:
                 covariates[column] = _covariate(study, column, value)
         chosen = self.species if species is None else choose_species(species, self.species)
@@ -113,8 +114,8 @@ class View:
                 f"The parameters differ by {study.request.by} ({some(study.levels)}). Choose one, as in "
                 f"fit.select({{{study.request.by!r}: {study.levels[0]!r}}}), or pass fit.types to jc.env.year_types."
             )
-        plant = dict.fromkeys(map(count_column, study.neighbors), 0) | study.centres | self.covariates
-        design = study.design(pd.DataFrame([{**plant, study.request.by: self.level}]))
+        plant = dict.fromkeys(map(count_column, study.neighbors), 0.0) | study.centres | self.covariates
+        design = study.design(pd.DataFrame([plant]).assign(**{study.request.by or "focal": self.level}))
         return Design(*(np.asarray(part)[0] for part in design))
 
     def require_values(self) -> None:
@@ -173,7 +174,7 @@ class View:
         """The model's fitted parameters in each of one species' vectors, by the names that ``over`` takes."""
         values = self.study.likelihood.values(vectors, self.setting())
         return {
-            item.name: values[item.entry.term.name][(..., item.entry.neighbor) if item.neighbor else ...]
+            item.name: np.asarray(values[item.entry.term.name])[(..., item.entry.neighbor) if item.neighbor else ...]
             for item in self.needed()
             if item.estimate is estimate and item.entry.covariate is None and item.verdict is not Verdict.FIXED
         }

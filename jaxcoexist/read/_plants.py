@@ -171,6 +171,6 @@ def _other_column(table: Table, column: int) -> np.ndarray | list[str | None]:
         else:
             whole = known.all() and (values % 1 == 0).all() and abs(values).max() < 2**53
             return values.astype(int) if whole else values
-    # "none" and "-" may well be treatments.
-    names = _spellings(cells)
-    return [None if cell.lower() in ("", "na", "#n/a") else names.get(plain_name(cell), cell.lower()) for cell in cells]
+    # "none" and "-" may well be treatments, and "-N" is not "N".
+    first: dict[str, str] = {}
+    return [None if cell.lower() in ("", "na", "#n/a") else first.setdefault(cell.casefold(), cell) for cell in cells]

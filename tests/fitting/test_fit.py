@@ -350,12 +350,20 @@ def test_posterior_is_the_closed_form_and_is_checked():
     # With alpha and sigma known, a lognormal prior for Y is conjugate.
     plants = sheet().query("focal == 'oat'")
     fit = lognormal(plants, alpha=0.0, sigma=2.0)
-    with pytest.warns(UserWarning, match="fewer than 200 effective draws"):
-        draws = fit.posterior(190, priors={"Y": distributions.LogNormal(5, 0.2)}, chains=2, warmup=150)
+    with pytest.warns(UserWarning, match="fewer than 800 effective draws"):
+        draws = fit.posterior(400, priors={"Y": distributions.LogNormal(5, 0.2)}, chains=8, warmup=150)
     precision = 96 / 2**2 + 1 / 0.2**2
     mean = (np.log(plants["response"]).sum() / 2**2 + 5 / 0.2**2) / precision
     assert np.log(draws["Y[oat]"]).agg(["mean", "std"]).tolist() == pytest.approx([mean, precision**-0.5], abs=0.04)
     assert draws.attrs["r_hat"]["Y[oat]"] < 1.1
+
+
+def test_chains_that_disagree_are_refused():
+    from jaxcoexist.fitting._posterior import _checks
+
+    apart = np.random.default_rng(0).normal([[0], [3]], 1, (2, 500))
+    with pytest.raises(ValueError, match=r"did not converge: R-hat is above 1.1 for Y\[oat\]"):
+        _checks({"Y[oat]": apart}, {"oat": 0}, 2)
 
 
 @pytest.mark.slow

@@ -95,3 +95,8 @@ def test_both_layouts_give_one_table(tmp_path_factory, rows):
     pd.testing.assert_frame_equal(
         jc.read.plants(folder / "long.csv", **AS_LONG), jc.read.plants(folder / "wide.csv", response="seeds")
     )
+
+
+def test_treatments_differ_by_punctuation_but_not_by_case(read):
+    text = "focal,seeds,oat,feed\noat,1,0,N\noat,2,1,-N\noat,3,2,n\noat,4,3,none\n"
+    assert read(text)["feed"].tolist() == ["N", "-N", "N", "none"]
