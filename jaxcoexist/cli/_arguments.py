@@ -93,16 +93,18 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--species", type=_words, metavar="A,B", help="the species' names or number; picks them from files"
     )
-    group = command.add_argument_group("files (CSV, TSV or xlsx)")
+    group = command.add_argument_group("files (CSV, TSV, xlsx, rds or RData)")
     group.add_argument("--parameters", metavar="FILE", help="one row a species", **_REPEATABLE)
     group.add_argument(
         "--matrix", metavar="NAME=FILE", help="a square matrix; rows are the affected species", **_REPEATABLE
     )
     group.add_argument("--pairs", metavar="FILE", help="one row a focal species and competitor")
-    group.add_argument("--where", metavar="COLUMN=VALUE", help="use only these rows of --pairs", **_REPEATABLE)
+    group.add_argument(
+        "--where", metavar="COLUMN=VALUE", help="use only these rows of --pairs, or else of --draws", **_REPEATABLE
+    )
     group.add_argument("--series", metavar="NAME=FILE", help="a parameter's values, one row a year", **_REPEATABLE)
     group.add_argument("--resample", action="store_true", help="draw the years of --series at random")
-    group.add_argument("--draws", metavar="FILE", help="one parameter set a row")
+    group.add_argument("--draws", metavar="FILE", help="posterior or bootstrap draws, wide or long")
     _add_file_options(group)
     _add_use_of_fit(command.add_argument_group("with a saved fit as the model"))
 
@@ -111,7 +113,7 @@ def _add_file_options(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--map", metavar="COLUMN=NAME", help="read a column under another name, as lambda=Y", **_REPEATABLE
     )
-    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--sheet", help="a workbook's sheet, or an R object")
     group.add_argument("--encoding", help="such as cp1250, for a file that is neither Unicode nor Windows-1252")
     group.add_argument(
         "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, where a file leaves it in doubt"
@@ -130,7 +132,7 @@ def _add_use_of_fit(group: argparse._ArgumentGroup, saved: bool = True) -> None:
 
 def _add_fit(command: argparse.ArgumentParser) -> None:
     command.add_argument("model", help="beverton-holt, ricker, or my_form.py:function")
-    command.add_argument("plants", help="a CSV, TSV or xlsx file with one row a plant")
+    command.add_argument("plants", help="a CSV, TSV, xlsx or R file with one row a plant")
     group = command.add_argument_group("the sheet")
     group.add_argument("--response", required=True, metavar="COLUMN", help="each plant's seeds")
     group.add_argument("--focal", metavar="COLUMN", help="its species, if not called focal or species")

@@ -95,7 +95,7 @@ def _analyse(options: argparse.Namespace) -> None:
         jobs.append(
             (
                 _output.check(options.summary, (".csv",), force),
-                lambda r, path: _output.save_summary(jaxcoexist.summarize(r), path),
+                lambda r, path: jaxcoexist.to_csv(jaxcoexist.summarize(r), path),
             )
         )
     model, over = _fits.build(options) if _fits.is_used(options) else _model.build(options)
@@ -116,9 +116,13 @@ def _analyse(options: argparse.Namespace) -> None:
     for path, writer in jobs:
         _output.write(path, force, functools.partial(writer, result))
     if printing:
-        _output.write_csv(result, sys.stdout)
+        jaxcoexist.to_csv(result, sys.stdout)
     elif not options.quiet:
         written = ", ".join([*([options.store] if options.store else []), *(str(path) for path, _ in jobs)])
-        flagged = float((result.status != 0).mean()) if name not in ("sweep_pairs", "niche_differences") else None
+        flagged = (
+            float((_output.in_chunks(result).status != 0).mean())
+            if name not in ("sweep_pairs", "niche_differences")
+            else None
+        )
         note = "" if flagged is None else f", {flagged:.2%} flagged"
         print(f"{cells:,} cells in {time.perf_counter() - began:.1f} s{note}; wrote {written}", file=sys.stderr)

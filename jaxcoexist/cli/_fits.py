@@ -21,10 +21,10 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import suggest
 from jaxcoexist.grid.axes import is_bookkeeping
 from jaxcoexist.read._draws import read_draws
-from jaxcoexist.read._table import FileOptions
+from jaxcoexist.read._renames import Renames
 
 _WAYS_TO_DRAW = ("bootstrap", "simulate", "posterior")
-_NOT_WITH_A_FIT = ("parameters", "matrix", "pairs", "where", "series", "resample")
+_NOT_WITH_A_FIT = ("parameters", "matrix", "pairs", "series", "resample")
 # The library's advice, and the same in flags.
 _ADVICE: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"fit\.select\(species=\[(.*?)\]\)": lambda found: "--species " + found[1].replace("'", "").replace(", ", ","),
@@ -74,11 +74,6 @@ def _function(text: str) -> Callable[..., Any]:
     return found[name]
 
 
-def _file_options(options: argparse.Namespace) -> FileOptions:
-    columns = _values.assignments("--map", options.map)
-    return {"columns": columns, "sheet": options.sheet, "encoding": options.encoding, "decimal": options.decimal}
-
-
 def _numbers(flag: str, texts: list[str]) -> dict[str, Any]:
     return {name: _values.value(name, text) for name, text in _values.assignments(flag, texts).items()}
 
@@ -94,21 +89,21 @@ def _columns(flag: str, texts: list[str]) -> str | dict[str, list[str]] | None:
 
 def _fitted(options: argparse.Namespace) -> jaxcoexist.Fit:
     form = _function(options.model) if ".py:" in options.model else _model.find(options.model)
+    renames = Renames(_values.assignments("--map", options.map))
     pairs = [word.partition("=") for word in options.neighbors]
     plants = jaxcoexist.read.plants(
         options.plants,
         **{name: getattr(options, name) for name in ("response", "focal", "neighbor", "count")},
         neighbors={column: name or column for column, _, name in pairs},
-        **(_file_options(options) | {"where": _values.assignments("--where", options.where)}),
+        **(_model._file_options(options, renames) | {"where": _values.assignments("--where", options.where)}),
     )
     fixed = {}
     if options.parameters:
-        table = jaxcoexist.read.parameters(
-            options.parameters, jaxcoexist.models.Ricker, columns=_file_options(options)["columns"]
-        )
+        table = jaxcoexist.read.parameters(options.parameters, jaxcoexist.models.Ricker, columns=renames)
         fixed = {name: table[name] for name in ("G", "s") if name in table}
         if not fixed:
             raise ValueError(f"{options.parameters} has no column G or s. Name them with --map, as in --map germ=G.")
+    renames.check("In the files", "--map")
     bounds: dict[str, Any] = {
         name: [end.strip() or None for end in text.split(":")]
         for name, text in _values.assignments("--bounds", options.bounds).items()
@@ -189,6 +184,8 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
     """The model and the grid, as ``_model.build`` gives them."""
     if options.draws and wants_draws(options):
         raise ValueError("--draws reads draws from a file, so it cannot be used with new ones. Keep one.")
+    if options.where and not options.draws:
+        raise ValueError("--where selects rows of --draws, which was not given. For a fit's treatment, use --at.")
     changes, axes = _numbers("--set", options.set), _values.assignments("--vary", options.vary)
     with _advice_in_flags():
         fitted = jaxcoexist.Fit.load(options.model, _function(options.function) if options.function else None)
@@ -197,7 +194,13 @@ def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
         model = fitted._view.model(fitted.parameters | whole).replace(changes)
         over: list[Any] = [{name: _values.axis(name, text) for name, text in axes.items()}]
         if options.draws:
-            over.insert(0, read_draws(options.draws, model, _file_options(options), numbered=False))
+            renames, where = (
+                Renames(_values.assignments("--map", options.map)),
+                _values.assignments("--where", options.where),
+            )
+            common = _model._file_options(options, renames) | {"where": where}
+            over.insert(0, read_draws(options.draws, model, common, numbered=False))
+            renames.check(options.draws, "--map")
         elif wants_draws(options):
             over.insert(0, _draws(fitted, options))
     # What is set or varied by a flag is no longer drawn.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxcoexist.contract.species import FOCAL_NAMES, plain_name
 from jaxcoexist.declared import Parameter
-from jaxcoexist.read._table import _MISSING, FileOptions, Source, Table, is_number
+from jaxcoexist.read._table import FileOptions, Source, Table, is_missing, is_number
 
 _NOT_NEGATIVE = Parameter(0, 0)
 _POOLED = ("other", "others")
@@ -61,7 +61,7 @@ def plants(
     species = _spellings(whole.text(focal_column))
     _drop_unmeasured(table, response_column)
     for row in table.rows:
-        if _is_missing(row.cells[focal_column]):
+        if is_missing(row.cells[focal_column]):
             raise table.fail(row, focal_column, "the focal species is missing. Fill it in, or remove the row.")
 
     used = {focal_column, response_column}
@@ -86,35 +86,31 @@ def plants(
     return result
 
 
-def _is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
-
-
 def _spellings(cells: Iterable[str]) -> dict[str, str]:
     """Each name as it was first spelt, under its plain form."""
     found: dict[str, str] = {}
     for cell in cells:
-        if not _is_missing(cell):
+        if not is_missing(cell):
             found.setdefault(plain_name(cell), " ".join(cell.split()))
     return found
 
 
 def _drop_unmeasured(table: Table, column: int) -> None:
-    lines = [row.line for row in table.rows if _is_missing(row.cells[column])]
+    lines = [row.line for row in table.rows if is_missing(row.cells[column])]
     if len(lines) == len(table.rows):
         raise ValueError(f"{table.path}: the column {table.original[column]!r} has no values.")
     if lines:
         rows = "1 row" if len(lines) == 1 else f"{len(lines)} rows"
         warnings.warn(f"{table.path}: left out {rows} with no {table.original[column]}: {some(lines)}.", stacklevel=3)
-        table.rows = [row for row in table.rows if not _is_missing(row.cells[column])]
+        table.rows = [row for row in table.rows if not is_missing(row.cells[column])]
 
 
 def _long_counts(table: Table, neighbor: int, count: int, species: dict[str, str]) -> dict[str, np.ndarray]:
     names = _spellings([*species.values(), *table.text(neighbor)])
     counts = {name: np.zeros(len(table.rows)) for name in names.values()}
     for k, row in enumerate(table.rows):
-        alone = _is_missing(row.cells[neighbor])
-        if alone and _is_missing(row.cells[count]):
+        alone = is_missing(row.cells[neighbor])
+        if alone and is_missing(row.cells[count]):
             continue
         (number,) = table.numbers(count, "a count of neighbours", _NOT_NEGATIVE, [row])
         if alone and number:
@@ -132,8 +128,7 @@ def _count_columns(table: Table, species: dict[str, str], extra: dict[str, str],
             raise table.fail(table.header, column, f"it cannot count {name}, because one of the two is already taken.")
     for name in [*species.values(), *_POOLED]:
         # R puts an X before a column name that starts with a digit.
-        spellings = [name, f"X{name}"] if name[0].isdigit() else [name]
-        found = next((k for k in map(table.find, spellings) if k is not None), None)
+        found = table.first(name, *[f"X{name}"] * name[0].isdigit())
         if found is not None and found not in {*used, *places.values()}:
             places.setdefault(name, found)
     if not places:
@@ -161,8 +156,8 @@ def _looks_like_counts(cells: list[str]) -> bool:
 def _other_column(table: Table, column: int) -> np.ndarray | list[str | None]:
     """Numbers if every value is one, and otherwise text. Only a fit that uses the column can find fault with it."""
     cells = table.text(column)
-    known = np.array([not _is_missing(cell) for cell in cells])
-    if all(is_number(cell) or _is_missing(cell) for cell in cells):
+    known = np.array([not is_missing(cell) for cell in cells])
+    if all(is_number(cell) or is_missing(cell) for cell in cells):
         values = np.full(len(cells), np.nan)
         try:
             values[known] = table.numbers(column, rows=[table.rows[k] for k in np.flatnonzero(known)])
