@@ -11,8 +11,8 @@ import matplotlib
 import matplotlib.pyplot as plt
 import xarray as xr
 
+import jaxcoexist
 from jaxcoexist import plot
-from jaxcoexist.fitting import Fit
 from jaxcoexist.summaries import summarize
 
 _DRAWS = ("chain", "draw")
@@ -72,7 +72,7 @@ def draw(result: xr.Dataset, path: Path) -> None:
     ax.figure.savefig(path, dpi=150)
 
 
-def draw_fit(picture: Callable[..., Any], fit: Fit, path: Path) -> None:
+def draw_fit(picture: Callable[..., Any], fit: jaxcoexist.Fit, path: Path) -> None:
     """A panel for each focal species in each treatment."""
     matplotlib.use("agg")
     parts = fit._in_each_level()

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import REQUIRED, Parameter, per_species
-from jaxcoexist.engine.fast_log import log
 from jaxcoexist.models import BevertonHolt, Ricker
+from jaxcoexist.numerics.fast_log import log
 
 #: What a year's seed counts cannot show, and the model needs.
 SEED_BANK = {"G": Parameter(1, 0, 1), "s": Parameter(1, 0, 1)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import ticker
@@ -10,15 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 
-from jaxcoexist.fitting import Fit
-from jaxcoexist.fitting._curves import curves
 from jaxcoexist.plot import _style as style
+
+# The other plots should not wait for fitting to be imported.
+if TYPE_CHECKING:
+    from jaxcoexist.fitting import Fit
 
 _MOST_CURVES = 6
 _MARKERS = "os^Dv<>Pp"
 
 
 def _chosen(fit: Fit, focal: str | None) -> Fit:
+    from jaxcoexist.fitting import Fit
+
     if not isinstance(fit, Fit):
         raise TypeError(f"This plot needs a result of jc.fit, but got {type(fit).__name__}.")
     return fit if focal is None else fit.select(species=[focal])
@@ -46,6 +51,8 @@ def fitted(
     By default it shows the first species, and the six kinds that it met most often. Where a plant had several
     kinds, or there is a covariate, its seeds are scaled by the fit to what one kind alone would have left.
     """
+    from jaxcoexist.fitting._curves import curves
+
     fit = _chosen(fit, focal)
     fit = fit.select(species=fit.species[:1])
     (alone, *others), ax = curves(fit._view, neighbors, _MOST_CURVES), style.axes(ax)
