@@ -42,7 +42,11 @@ def evaluate(
     def attempt(arrays: list[np.ndarray], log_space: bool) -> Results:
         with settings.precision():
             plan = _plan(kernel, community, edits, settings, log_space)
-            if fold.cells[0] >= _WORTH_SPECIALISING and fold.cells[1] == 1 and not kernel.differentiated:
+            if (
+                fold.cells[0] >= _WORTH_SPECIALISING
+                and fold.cells[1] == 1
+                and not (kernel.differentiated or settings.sized_for)
+            ):
                 plan = community.specialise(plan)
             inputs = _inputs(community, plan, settings, initial or {})
             if not kernel.own_draws:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from jaxcoexist.engine.backends import one_function
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Array, Inputs, Plan
 from jaxcoexist.engine.schedule import Schedule
@@ -35,6 +36,8 @@ class Kernel:
     own_draws: bool = False
     # For kernels that also need years that are independent of the real ones.
     unrelated: bool = False
+    # For kernels that are one call of ``totals``, and pass on its ``"unfinished"`` rows.
+    light: bool = False
 
 
 class Program(NamedTuple):
@@ -43,7 +46,16 @@ class Program(NamedTuple):
     function: Callable[..., Any]
     arguments: tuple[Hashable, ...]
     plan: Plan
+    # Whether to try all of it as one function, which compiles in half the time, and not only its inner loops.
+    light: bool = False
 
 
 def execute(program: Program, inputs: Inputs) -> Any:
-    return program.function(Run(program.plan, inputs), *program.arguments)
+    def work(plan: Plan) -> Any:
+        return program.function(Run(plan, inputs), *program.arguments)
+
+    plan = program.plan
+    if not (program.light and plan.unrolled and plan.loops.as_one_function):
+        return work(plan)
+    within = replace(plan, loops=replace(plan.loops, as_one_function=False))
+    return one_function.call(lambda: work(within), otherwise=lambda: work(plan))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from jaxtyping import Float, Int, UInt32
+from jaxtyping import Bool, Float, Int, UInt32
 
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine.backends.devices import Loops
@@ -72,3 +72,5 @@ class Inputs(NamedTuple):
     initial: dict[str, Array]
     # The years of the plan's parameters that were drawn ahead.
     drawn: dict[str, Float[Array, "year ..."]]
+    # Whether the call may return some rows unfinished.
+    may_hand_back: Bool[Array, ""] = False

@@ -81,6 +81,8 @@ class Settings:
     # The default ``steps``, for each length that was left at its default and so may be raised; otherwise 0.
     burn_in_unit: int = 0
     steps_unit: int = 0
+    # Size the calls for this many rows, so that a selection that shrinks from round to round keeps its kernel.
+    sized_for: int = 0
 
     @classmethod
     def choose(
@@ -109,7 +111,9 @@ class Settings:
     def longer(self) -> list[Settings]:
         """The runs to try, in turn, on cells that have not settled."""
         lengths = [(max(self.burn_in, k * self.burn_in_unit), max(self.steps, k * self.steps_unit)) for k in RUN_ON]
-        return [replace(self, burn_in=b, steps=s) for b, s in lengths if (b, s) != (self.burn_in, self.steps)]
+        return [
+            replace(self, burn_in=b, steps=s, sized_for=0) for b, s in lengths if (b, s) != (self.burn_in, self.steps)
+        ]
 
     def precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(self.dtype == "float64")

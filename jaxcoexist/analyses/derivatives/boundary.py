@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -30,6 +31,8 @@ from jaxcoexist.status import Status
 
 _SCAN = 64
 _MOST_ROUNDS = 60
+# Few brackets stay open for long, so their calls are sized for no more rows than this.
+_MOST_NARROWED = 512
 # Times that the scan closes in on the edge of a range in which the model fails.
 _ZOOMS = 3
 # A narrowed bracket holds a jump if its rates differ by more than so many errors and so many times the slope's worth.
@@ -77,6 +80,8 @@ def _narrow(
 ) -> np.ndarray:
     """Narrow (field, row, column, end) until it is within the tolerance or the rate's own error."""
     shares = not community.edit(key).moves_residents
+    most = len(wanted) if shares else np.clip(3 * wanted.size, _SCAN, _MOST_NARROWED)
+    settings = dataclasses.replace(settings, sized_for=int(most))
     # A root at zero has no size of its own.
     nil = tolerance**2 * np.abs(bracket[_X]).max(axis=-1)
     for _ in range(_MOST_ROUNDS):

@@ -95,7 +95,7 @@ def _with_batches(found: Totals, plan: Plan, schedule: Schedule) -> Results:
     return long_run_rate(found, plan, schedule) | {"departures": batches.departures}
 
 
-_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches)
+_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True)
 
 
 class _Slopes(NamedTuple):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -41,40 +42,59 @@ def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray]
     """The kernel's results as (row, column, ...), given a (row, column) array for each edit."""
     chosen = devices.named(settings.device)
     tuning = devices.tuning_for(chosen[0])
-    program = Program(kernel.function, kernel.arguments, dataclasses.replace(plan, loops=tuning.loops))
+    program = Program(kernel.function, kernel.arguments, dataclasses.replace(plan, loops=tuning.loops), kernel.light)
     cells = np.broadcast_shapes((1, 1), *(array.shape for array in arrays))
-    shape = call_shape(kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4)), cells, tuning)
+    weight = kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
+    shape = call_shape(weight, (settings.sized_for or cells[0], cells[1]), tuning)
 
-    def call(corner: Shape, shape: Shape) -> Results:
-        # Pieces at the edge repeat their last cell, so that every call has one shape.
-        rows, columns = (
-            np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
-        )
+    def call(rows: np.ndarray, columns: np.ndarray, may_hand_back: bool) -> Results:
         values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]].T for a in arrays)
-        options, device = tuning.options_for(math.prod(shape)), chosen[next(_TURNS) % len(chosen)]
+        options, device = tuning.options_for(len(rows) * len(columns)), chosen[next(_TURNS) % len(chosen)]
         with settings.precision(), np.errstate(all="ignore"):
-            raw = compiling.run(execute, program, inputs._replace(values=values), options, device)
+            raw = compiling.run(
+                execute, program, inputs._replace(values=values, may_hand_back=may_hand_back), options, device
+            )
             results = kernel.finish(raw, program.plan, inputs.schedule)
         return {
-            name: np.moveaxis(np.broadcast_to(x, x.shape[:-2] + shape[::-1]), (-1, -2), (0, 1))
+            name: np.moveaxis(np.broadcast_to(x, (*x.shape[:-2], len(columns), len(rows))), (-1, -2), (0, 1))
             for name, x in results.items()
         }
 
+    def gather(rows: np.ndarray, may_hand_back: bool) -> Results:
+        return _gather(
+            functools.partial(call, may_hand_back=may_hand_back), rows, cells[1], shape, devices.lanes(settings.device)
+        )
+
     while True:
         try:
-            return _gather(call, cells, shape, devices.lanes(settings.device))
+            results = gather(np.arange(cells[0]), kernel.light and cells[0] > _CALLS_A_SIZE * shape[0] // 2)
+            if len(rows := np.flatnonzero(results.get("unfinished", np.zeros((1, 1)))[:, 0])):
+                for name, x in gather(rows, False).items():
+                    results[name][rows] = x
+            return {name: x for name, x in results.items() if name != "unfinished"}
         except Exception as error:
             if not devices.is_out_of_memory(error) or shape == (1, 1):
                 raise
             shape = (shape[0] // 2, shape[1]) if shape[0] >= shape[1] else (shape[0], shape[1] // 2)
 
 
-def _gather(call: Callable[[Shape, Shape], Results], cells: tuple[int, ...], shape: Shape, lanes: int) -> Results:
+def _gather(
+    call: Callable[[np.ndarray, np.ndarray], Results], rows: np.ndarray, columns: int, shape: Shape, lanes: int
+) -> Results:
+    """These rows and every column, a piece at a time."""
+    cells = (len(rows), columns)
+
+    def piece(corner: Shape) -> Results:
+        # Pieces at the edge repeat their last cell, so that every call has one shape.
+        down, across = (
+            np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
+        )
+        return call(rows[down], across)
+
     corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
-    pieces = devices.in_parallel(lambda corner: call(corner, shape), corners, "kernels", lanes)
     results: Results = {}
-    for (row, column), piece in zip(corners, pieces, strict=True):
-        for name, x in piece.items():
+    for (row, column), found in zip(corners, devices.in_parallel(piece, corners, "kernels", lanes), strict=True):
+        for name, x in found.items():
             if name not in results:
                 results[name] = np.empty(cells + x.shape[2:], x.dtype)
             results[name][row : row + shape[0], column : column + shape[1]] = x[: cells[0] - row, : cells[1] - column]

@@ -55,7 +55,11 @@ _CPU = Tuning(
     tile=2**18,
     # The request for one function is undocumented, and has been seen to help only in this release.
     loops=Loops(as_one_function=jax.__version_info__[:2] == (0, 10), stop_early=True),
-    compiler_options=(("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")),
+    compiler_options=(
+        ("xla_backend_optimization_level", 1),
+        ("xla_cpu_prefer_vector_width", 512),
+        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ),
 )
 # Batch sums, a block of variables and working space, generously.
 _BYTES_A_CELL = 4096

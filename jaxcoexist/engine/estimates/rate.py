@@ -18,6 +18,8 @@ from jaxcoexist.engine.steppers.base import Role
 _LEAST_BATCHES = 4
 # One half of a run is quiet if its variance is this many times smaller: twenty times in amplitude.
 _QUIET = 400
+# The second half is calmer than the first if its variance is this many times smaller.
+_CALMER = 4
 # A transient that changes the rate by less than this between the halves is allowed for in the error.
 _SLIGHT_CHANGE = 2e-4
 # A straight line puts 75% of the variance between the halves, and chance reaches this once in five million times.
@@ -31,6 +33,10 @@ class _Halves(NamedTuple):
     squares: Array
     # The first half's mean less the second's.
     change: Array
+    # The second half's mean less the whole run's, and a bound on how far its batches lie from it.
+    late_shift: Array
+    late_spread: Array
+    calming: Array
     one_is_quiet: Array
     sloping: Array
 
@@ -44,10 +50,13 @@ class _Halves(NamedTuple):
         quiet = xp.maximum(*within) > _QUIET * xp.minimum(*within)
         change = excess * (1 / first + 1 / second)
         return cls(
-            early + late,
-            change,
-            quiet,
-            (excess * change > _SLOPING * (early + late)) & (abs(change) > rounding(batches.mean)),
+            squares=early + late,
+            change=change,
+            late_shift=-excess / second,
+            late_spread=xp.sqrt(xp.maximum(within[1], 0) / float(batches.lengths[-1])),
+            calming=_CALMER * within[1] < within[0],
+            one_is_quiet=quiet,
+            sloping=(excess * change > _SLOPING * (early + late)) & (abs(change) > rounding(batches.mean)),
         )
 
 
@@ -81,14 +90,17 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         error = batches.error(plan)
     else:
         halves = _Halves.of(batches)
-        moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE))
+        # A transient that dies away within the run has left the second half all but untouched.
+        over = residents.fading & halves.calming
+        moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE) & ~over)
         if Role.CLOCK in stepper_for(plan).roles:
             # A clock's own drift says nothing, so what it drives is judged by the rate.
             moving = moving | halves.sloping
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, halves.squares, totals.history, usable, plan, schedule)
         left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)
-        error = xp.maximum(batches.error(plan, squares), left_over)
+        error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(batches.error(plan, squares), left_over))
+        rate = xp.where(over, batches.mean + halves.late_shift, rate)
 
     unbounded = residents.unbounded | (batches.mean == np.inf)
     failed = unbounded | residents.broken | ~xp.isfinite(rate)
@@ -97,4 +109,5 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         "rate_se": xp.where(failed, np.nan, error),
         "status": residents._replace(moving=moving, broken=failed, unbounded=unbounded).status,
         "redo": failed | totals.left_range,
+        "unfinished": totals.unfinished,
     }

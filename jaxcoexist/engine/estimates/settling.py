@@ -41,6 +41,8 @@ _DEEPENING = 1.3
 _STILL = {"float64": 1e-11, "float32": 1e-4}
 # Movement below this is harmless once it has shrunk to this share of itself. The error then allows for it.
 _SLIGHT, _FADED = {"float64": 1e-4, "float32": 1e-2}, 0.25
+# Movement of any size is over once it has shrunk to this share of itself.
+_OVER = 0.01
 # The widest band of a variable at equilibrium.
 _AT_REST = {"float64": 1e-6, "float32": 1e-3}
 # With batches this many times the environment's memory, errors are too small by 4% at most.
@@ -54,7 +56,7 @@ class Settling(NamedTuple):
     vanishing: Bool[Array, "variable 1 row"]
     died: Mask
     moving: Mask
-    # Still moving, but by little and less and less.
+    # Moving, but so little by the end that the error can allow for it.
     fading: Mask
     # Not at rest, as on a cycle.
     fluctuating: Mask
@@ -169,9 +171,8 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     scale = xp.where(dense, 1, xp.maximum(size, xp.maximum(abs(history.high[0]), abs(history.low[0]))))
     last_width = xp.where(history.returned, history.last_width, band.width(slice(-1, None)))
     third = max(count // 3, 1)
-    faded = (width < _SLIGHT[precision] * scale) & (
-        band.width(slice(-third, None)) <= _FADED * band.width(slice(third))
-    )
+    early_width, late_width = band.width(slice(third)), band.width(slice(-third, None))
+    faded = late_width <= xp.where(width < _SLIGHT[precision] * scale, _FADED, _OVER) * early_width
     watched = here & (dense | condition) & ~died & ~leaving
     crashing = watched & (species if irregular else dense)
     lowest = xp.where(history.low == -np.inf, np.inf, history.low).min(axis=0)

@@ -48,6 +48,8 @@ class Totals(NamedTuple):
     weights: Float[Array, " part"] | None
     history: History | None
     left_range: Bool[Array, "1 row"]
+    # Rows that were left for another call, because many of their neighbours had finished.
+    unfinished: Bool[Array, "1 row"]
 
 
 class _Tally(NamedTuple):
@@ -103,7 +105,9 @@ def totals(run: Run, what: Sum) -> Totals:
             else tally.recurrence.after(run, block, before, after, passage.high, amount),
         )
 
-    unseen = jnp.full((batches + 1, 3, *levels.shape), -np.inf).at[0].set(jnp.stack([levels, -levels, levels]))
+    unseen = jnp.concatenate(
+        [jnp.stack([levels, -levels, levels])[None], jnp.full((batches, 3, *levels.shape), -np.inf)]
+    )
     start = _Tally(
         run.start,
         jnp.zeros((parts, *sums.shape)),
@@ -113,12 +117,12 @@ def totals(run: Run, what: Sum) -> Totals:
         jnp.zeros((1, run.cells.rows), bool),
         Recurrence.start(levels, sums) if stops else None,
     )
-    return _totals(run, run.fold(visit, start, _all_returned if stops else None), levels)
+    return _totals(run, run.fold(visit, start, _is_done if stops else None), levels)
 
 
-def _all_returned(tally: _Tally) -> jax.Array:
+def _is_done(tally: _Tally) -> jax.Array:
     assert tally.recurrence is not None
-    return tally.recurrence.returned.all()
+    return tally.recurrence.done
 
 
 def _extend(stretches: jax.Array, stretch: jax.Array, passage: Passage, end: jax.Array) -> jax.Array:
@@ -129,10 +133,11 @@ def _extend(stretches: jax.Array, stretch: jax.Array, passage: Passage, end: jax
 
 def _totals(run: Run, tally: _Tally, first: jax.Array) -> Totals:
     sums, returned = tally.sums, jnp.zeros_like(tally.left_range)
+    unfinished = returned
     if (cycle := tally.recurrence) is not None:
         # Every batch of a row that returned has the mean of its whole cycles.
         lengths = jnp.diff(run.schedule.edges(len(sums), run.plan.blocking.years)).astype(float)
-        returned = cycle.returned
+        returned, unfinished = cycle.returned, cycle.done & ~cycle.returned
         sums = jnp.where(returned, lengths[:, None, None, None] * (cycle.sums / cycle.steps), sums)
     history = None
     if tally.stretches is not None and tally.last_width is not None:
@@ -141,7 +146,7 @@ def _totals(run: Run, tally: _Tally, first: jax.Array) -> Totals:
         history = lax.stop_gradient(
             History(high, -low, end, first, last, tally.last_width, returned, run.forcing.memory())
         )
-    return Totals(sums, tally.weights, history, tally.left_range)
+    return Totals(sums, tally.weights, history, tally.left_range, unfinished)
 
 
 def _weights(run: Run, what: Sum, block: Block) -> Float[jax.Array, " year"]:

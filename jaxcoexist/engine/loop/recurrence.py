@@ -1,7 +1,7 @@
 """Notice residents that have returned to an earlier state, after which more years add nothing.
 
-Each row remembers one state and compares with it after every block. It takes a new one after 1, 2, 4, ...
-blocks (Brent's method), so a cycle of any length is found soon after the row has reached it.
+Each row remembers one state and compares with it after every block. It takes a new one at ever longer
+intervals (Brent's method), so a cycle of any length is found soon after the row has reached it.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcoexist.engine.forcing.years import Block
@@ -19,8 +20,16 @@ from jaxcoexist.engine.steppers.base import Levels, floor
 from jaxcoexist.engine.steppers.measure import Sums
 
 
+# The choice is made when one part in this many of the run is over, and needs one row in this many to have returned.
+_TRIAL, _WORTHWHILE = 5, 3
+# A cycle of p years comes back at the end of a block after at most p blocks, and most cycles are this short.
+_FIRST_WINDOW = 20
+
+
 class Recurrence(NamedTuple):
     returned: Bool[jax.Array, "1 row"]
+    # Whether to leave the loop.
+    done: Bool[jax.Array, ""]
     remembered: Levels
     # Since the remembered state and, in a row that has returned, until it did.
     peak: Levels
@@ -29,18 +38,32 @@ class Recurrence(NamedTuple):
 
     @classmethod
     def start(cls, levels: Levels, sums: Sums) -> Recurrence:
-        return cls(jnp.zeros(levels.shape[1:], bool), levels, levels, jnp.zeros(levels.shape[1:]), sums)
+        return cls(
+            jnp.zeros(levels.shape[1:], bool), jnp.zeros((), bool), levels, levels, jnp.zeros(levels.shape[1:]), sums
+        )
 
     def after(self, run: Run, block: Block, before: Levels, levels: Levels, high: Levels, sums: Sums) -> Recurrence:
         """The same a block later. The burn-in is not searched, as nothing is summed in it."""
         count = block.number - run.schedule.burn_blocks
-        forget = ((count <= 0) | (count & (count - 1) == 0)) & ~self.returned
+        windows = lax.div(count - 1, _FIRST_WINDOW)
+        forget = (
+            (count <= 1) | ((count - 1 == windows * _FIRST_WINDOW) & (windows & (windows - 1) == 0))
+        ) & ~self.returned
         remembered = jnp.where(forget, before, self.remembered)
         peak = jnp.where(forget, high, jnp.maximum(self.peak, high))
         steps = jnp.where(self.returned, self.steps, jnp.where(forget, 0, self.steps) + run.schedule.count(block.years))
         sums = jnp.where(self.returned, self.sums, jnp.where(forget, 0, self.sums) + sums)
         back = (count >= 0) & _same(run, remembered, levels, peak) & run.forcing.repeats_after(steps)
-        return Recurrence(self.returned | back, remembered, peak, steps, sums)
+        returned = self.returned | back
+        return Recurrence(returned, returned.all() | _hands_back(run, count, returned), remembered, peak, steps, sums)
+
+
+def _hands_back(run: Run, count: jax.Array, returned: jax.Array) -> jax.Array:
+    """Whether so many rows have returned that the rest had better start again, in a call that they fill."""
+    blocks = run.schedule.blocks - run.schedule.burn_blocks
+    # Counted in a loop, since a sum would keep the kernel from being one function.
+    how_many = lax.fori_loop(0, returned.size, lambda k, n: n + returned[0, k], 0)
+    return run.inputs.may_hand_back & (count == blocks // _TRIAL) & (how_many * _WORTHWHILE >= returned.size)
 
 
 def applies(run: Run) -> bool:

@@ -89,11 +89,12 @@ class MapStepper(Stepper):
     ) -> tuple[_Progress, Any]:
         values = forcing.parameters.values(block.drivers, residents_only=True)
 
-        # In log space a run that ends in NaN keeps the infinity that came before it.
-        higher = jnp.fmax if self.plan.log_space else jnp.maximum
+        # Unlike jnp.maximum, these are one instruction each, and a NaN does not erase an infinity before it.
+        def higher(high: jax.Array, x: jax.Array) -> jax.Array:
+            return jnp.where(x > high, x, high)
 
         def lower(low: jax.Array, x: jax.Array) -> jax.Array:
-            return jnp.where(x == -np.inf, low, jnp.minimum(low, x)) if self.plan.log_space else jnp.minimum(low, x)
+            return jnp.where((x < low) & (x > -np.inf) if self.plan.log_space else x < low, x, low)
 
         def year(now: _Progress, k: jax.Array) -> tuple[_Progress, Any]:
             parameters = during(values, k, 1)
@@ -117,7 +118,9 @@ class MapStepper(Stepper):
         start = lax.stop_gradient(self.levels(before))
         dense = self.densities[:, None, None]
         lifted = (start < floor(start)) & (high > np.exp(_RISEN * floor(start)))
-        failed = dense & (((start > -np.inf) & (lifted | (low <= 0))) | (low < 0) | ~jnp.isfinite(high))
+        failed = dense & (
+            ((start > -np.inf) & (lifted | (low <= 0))) | (low < 0) | ~jnp.isfinite(high + self.levels(after))
+        )
         high, low = (jnp.where(dense, _moved(start, x), x) for x in (high, low))
         return Passage(self.on_densities(_moved, before, after), high, low, failed.any(axis=0), observed)
 
