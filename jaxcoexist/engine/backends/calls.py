@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -21,6 +21,11 @@ Shape = tuple[int, int]
 _CALLS_A_SIZE = 4
 # Devices take kernel calls in turn.
 _TURNS = itertools.count()
+
+
+@functools.lru_cache(maxsize=1024)
+def _uses(program: Program, shape: Shape) -> Iterator[int]:
+    return itertools.count()
 
 
 def call_shape(weight: int, cells: tuple[int, ...], tuning: devices.Tuning) -> Shape:
@@ -45,7 +50,9 @@ def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray]
     program = Program(kernel.function, kernel.arguments, dataclasses.replace(plan, loops=tuning.loops), kernel.light)
     cells = np.broadcast_shapes((1, 1), *(array.shape for array in arrays))
     weight = kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
-    shape = call_shape(weight, (settings.sized_for or cells[0], cells[1]), tuning)
+    # Unrolled, one row takes as long as a few, so it needs no kernel of its own.
+    size = settings.sized_for or (2 if plan.unrolled and cells == (1, 1) and arrays else cells[0])
+    shape = call_shape(weight, (size, cells[1]), tuning)
 
     def call(rows: np.ndarray, columns: np.ndarray, may_hand_back: bool) -> Results:
         values = tuple(a[rows if a.shape[0] > 1 else [0]][:, columns if a.shape[1] > 1 else [0]].T for a in arrays)
@@ -62,7 +69,12 @@ def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray]
 
     def gather(rows: np.ndarray, may_hand_back: bool) -> Results:
         return _gather(
-            functools.partial(call, may_hand_back=may_hand_back), rows, cells[1], shape, devices.lanes(settings.device)
+            functools.partial(call, may_hand_back=may_hand_back),
+            rows,
+            cells[1],
+            shape,
+            devices.lanes(settings.device),
+            next(_uses(program, shape)) == 0,
         )
 
     while True:
@@ -79,7 +91,12 @@ def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray]
 
 
 def _gather(
-    call: Callable[[np.ndarray, np.ndarray], Results], rows: np.ndarray, columns: int, shape: Shape, lanes: int
+    call: Callable[[np.ndarray, np.ndarray], Results],
+    rows: np.ndarray,
+    columns: int,
+    shape: Shape,
+    lanes: int,
+    is_new: bool,
 ) -> Results:
     """These rows and every column, a piece at a time."""
     cells = (len(rows), columns)
@@ -93,7 +110,10 @@ def _gather(
 
     corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
     results: Results = {}
-    for (row, column), found in zip(corners, devices.in_parallel(piece, corners, "kernels", lanes), strict=True):
+    # A new kernel is compiled on the caller's thread. In the pool, its pieces would keep every other kernel waiting.
+    alone = [piece(corners[0])] if is_new else []
+    pieces = itertools.chain(alone, devices.in_parallel(piece, corners[len(alone) :], "kernels", lanes))
+    for (row, column), found in zip(corners, pieces, strict=True):
         for name, x in found.items():
             if name not in results:
                 results[name] = np.empty(cells + x.shape[2:], x.dtype)
