@@ -18,6 +18,7 @@ _HOMES = {
     "Status": "status",
     "attractor": "analyses.trajectories.attractor",
     "boundary": "analyses.derivatives.boundary",
+    "feasibility": "analyses.communities.feasibility",
     "fit": "fitting",
     "from_growth": "contract.wrap",
     "invasion_graph": "analyses.communities.invasion_graph",
@@ -33,6 +34,7 @@ _HOMES = {
     "shared": "declared",
     "simulate": "analyses.trajectories.simulate",
     "statistics": "analyses.trajectories.statistics",
+    "subset": "analyses.communities.subset",
     "summarize": "summaries",
     "sweep": "analyses.rates.sweep",
     "sweep_pairs": "analyses.rates.pairs",
@@ -48,7 +50,9 @@ if _TYPE_CHECKING:
     from jaxcoexist import plot as plot
     from jaxcoexist import read as read
     from jaxcoexist import theory as theory
+    from jaxcoexist.analyses.communities.feasibility import feasibility as feasibility
     from jaxcoexist.analyses.communities.invasion_graph import invasion_graph as invasion_graph
+    from jaxcoexist.analyses.communities.subset import subset as subset
     from jaxcoexist.analyses.derivatives.boundary import boundary as boundary
     from jaxcoexist.analyses.derivatives.optimize import optimize as optimize
     from jaxcoexist.analyses.derivatives.sensitivity import sensitivity as sensitivity

@@ -22,6 +22,7 @@ class Status(IntEnum):
     NOT_COMPUTED = 10
     TOO_SHORT = 11
     ROUNDED_TO_ZERO = 12
+    NOT_DEFINED = 13
 
 
 def flag_attributes(names: type[IntEnum] | list[str], dtype: Any = np.int8) -> dict[str, Any]:

@@ -19,6 +19,7 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
     ``dims`` are the dimensions of the draws, by default "chain" and "draw". Numbers get the dimension
     ``statistic``: lower, median, upper and mean. Every draw counts towards the probabilities, flagged ones
     under "flagged". Intervals leave out draws with no number, and ``flagged`` is the share with a bad status.
+    For ``feasibility``, ``feasible`` is the share of the draws that are.
     """
     names = (
         [dim for dim in ("chain", "draw") if dim in result.dims]
@@ -37,6 +38,8 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
         summary["probability"] = xr.concat(
             list(shares.values()), xr.DataArray(list(shares), dims="outcome", name="outcome")
         )
+    if "feasible" in result:
+        summary["feasible"] = (result.feasible == 1).mean(names)
     for name, variable in result.data_vars.items():
         if variable.dtype.kind == "f" and not str(name).endswith("_se"):
             known = variable.load()
@@ -49,7 +52,7 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
                 known.mean(names).expand_dims(statistic=["mean"]),
             ]
             summary[name] = xr.concat(parts, "statistic").transpose(..., "statistic").assign_attrs(variable.attrs)
-    for name in summary.keys() & {"flagged", "probability"}:
+    for name in summary.keys() & {"flagged", "probability", "feasible"}:
         summary[name].attrs = {}
     draws = int(np.prod([result.sizes[name] for name in names]))
     return xr.Dataset(summary, attrs={**result.attrs, "level": level, "draws": draws})

@@ -1,148 +1,144 @@
-"""Niche and fitness differences at equilibrium, as defined by Spaak and De Laender (2020)."""
+"""Niche and fitness differences at equilibrium, by three definitions."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-from typing import Any, Unpack
+from collections.abc import Callable
+from typing import Unpack
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from jaxcoexist.analyses import linear
+from jaxcoexist.analyses.mechanisms.conversion import spaak
+from jaxcoexist.analyses.mechanisms.equilibria import Group, fault, first_fault
 from jaxcoexist.analyses.rates.pairs import Pair, pair_coords, pair_matrix
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.structure import split
-from jaxcoexist.engine.estimates import settling
-from jaxcoexist.engine.estimates.batches import Batches
-from jaxcoexist.engine.evaluate import evaluate_settled
-from jaxcoexist.engine.fold import Results, overriding
-from jaxcoexist.engine.kernel import Kernel
-from jaxcoexist.engine.loop.averages import Sum, Totals, totals
-from jaxcoexist.engine.loop.run import Run
-from jaxcoexist.engine.plan import START, Plan
-from jaxcoexist.engine.schedule import Schedule
-from jaxcoexist.engine.steppers.base import Moment
+from jaxcoexist.declared import Option
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable
 from jaxcoexist.status import Status
 
-_DIMS = ("invader", "resident")
-_VARIABLES = {
-    "niche_difference": Variable(_DIMS, "niche difference of the invader; 1 less this is the overlap"),
-    "fitness_ratio": Variable(_DIMS, "the invader's fitness over the resident's"),
-    "conversion": Variable(_DIMS, "individuals of the invader that one of the resident counts for"),
-    "rate": Variable(_DIMS, "growth rate when rare, per time step"),
-    "status": status_variable(*_DIMS),
-}
-_MOST_ROUNDS = 40
+Definition = Callable[[Group], Arrays]
 
 
-def _growth_of_both(run: Run) -> Totals:
-    def observe(now: Moment, extras: Any, other_year: Any) -> jax.Array:
-        return jnp.stack([run.of_invader(now.growth), now.growth[run.stepper.residents[0]]])
-
-    return totals(run, Sum(observe, of_growth=True))
-
-
-def _at_the_end(found: Totals, plan: Plan, schedule: Schedule) -> Results:
-    assert found.history is not None
-    invader, resident = found.sums[-1] / Batches.of(found.sums, plan, schedule).lengths[-1]
-    residents = settling.assess(found.history, plan, schedule)
-    status = residents.status
+def _variables(dims: tuple[str, ...], with_conversion: bool) -> dict[str, Variable]:
+    rival = "resident's" if "resident" in dims else "residents'"
+    conversion = {"conversion": Variable(dims, "individuals of the invader that one of the resident counts for")}
     return {
-        "invader": invader,
-        "resident": resident,
-        "density": np.exp(found.history.last[0]),
-        "status": np.where((status == Status.OK) & residents.fluctuating, Status.NOT_AT_EQUILIBRIUM, status),
+        "niche_difference": Variable(dims, "niche difference of the invader; 1 less this is the overlap"),
+        "fitness_ratio": Variable(dims, f"the invader's fitness over the {rival}"),
+        **(conversion if with_conversion else {}),
+        "rate": Variable(dims, "growth rate when rare, per time step"),
+        "status": status_variable(*dims),
     }
 
 
-_FREE = Kernel(_growth_of_both, _at_the_end, log_space=True)
-_CLAMPED = dataclasses.replace(_FREE, clamped=True)
+def _sensitivity(group: Group) -> Arrays:
+    """Carroll, Cardinale and Nisbet (2011): the overlap is the geometric mean of the members' sensitivities."""
+    invasions = group.invasions()
+    empty = group.growth_alone(np.zeros(invasions.rate.shape))
+    sensitivity = 1 - invasions.rate / empty.rate
+    sensitivity = np.where(abs(sensitivity) <= group.tolerance, 0, sensitivity)
 
+    def of_anyone(status: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(status.max(axis=-1, keepdims=True), status.shape)
 
-def _both_ways(tile: Tile, pair: Pair) -> list[Arrays]:
-    """Results for each of a pair as the invader."""
-    roles = [pair.community(k) for k in range(2)]
-    settings = (
-        tile.settings if roles[0].outline.state else dataclasses.replace(tile.settings.fixed(), burn_in=0, steps=1)
+    status = first_fault(
+        of_anyone(first_fault(invasions.status, empty.status)),
+        of_anyone(fault(~np.isfinite(empty.rate), Status.NOT_FINITE)),
+        of_anyone(fault((empty.rate <= 0) | (sensitivity < 0), Status.NOT_DEFINED)),
     )
-
-    def alone(k: int, density: np.ndarray) -> Results:
-        """The growth of species k held at a density, once any other state has settled."""
-        return evaluate_settled(
-            _CLAMPED, roles[1 - k], overriding(pair.values, {(START, (pair.species[k],)): density}), settings
-        )
-
-    invading = [evaluate_settled(_FREE, community, pair.values, tile.settings) for community in roles]
-    rate, resident = (np.stack([one[name] for one in invading]) for name in ("invader", "density"))
-    empty = [alone(k, np.zeros(rate.shape[1:])) for k in range(2)]
-    mu = np.stack([one["resident"] for one in empty])
-
-    def converted(log_c: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        runs = [alone(k, resident[k] * np.exp(sign * log_c)) for k, sign in enumerate((1, -1))]
-        no_niche = np.stack([one["resident"] for one in runs])
-        overlap = (mu - rate) / (mu - no_niche)
-        return no_niche, np.log(np.abs(overlap[0] / overlap[1])), np.maximum(*(one["status"] for one in runs))
-
-    # The secant method on ln c. For Lotka-Volterra the mismatch is a line of slope -2.
-    tolerance = 1e-9 if tile.settings.dtype == "float64" else 1e-4
-    log_c, slope = (np.nan_to_num(np.log(resident[1] / resident[0]), posinf=0, neginf=0), np.full(rate.shape[1:], -2.0))
-    no_niche, mismatch, clamped_status = converted(log_c)
-    for _ in range(_MOST_ROUNDS):
-        step = np.where(np.isfinite(mismatch) & (np.abs(mismatch) > tolerance), np.clip(-mismatch / slope, -2, 2), 0)
-        if not step.any():
-            break
-        log_c, before = log_c + step, mismatch
-        no_niche, mismatch, clamped_status = converted(log_c)
-        slope = np.where((mismatch - before) * step < 0, (mismatch - before) / step, -2)
-
-    status = functools.reduce(np.maximum, (one["status"] for one in (*invading, *empty)))
-    # If either species has no effect on the other their niches are separate, and no conversion exists.
-    separate = (status == Status.OK) & (np.abs(mu - rate) <= tolerance * np.abs(mu)).any(axis=0)
-    status = np.select(
-        [status != Status.OK, separate | ~(np.abs(mismatch) <= 1e3 * tolerance)],
-        [status, Status.NO_CROSSING],
-        clamped_status,
-    )
-    known = np.where(status == Status.OK, 1, np.nan)
-    return [
-        {
-            "niche_difference": np.where(separate, 1, known * (rate[k] - no_niche[k]) / (mu[k] - no_niche[k])),
-            "fitness_ratio": known * mu[k] / (mu[k] - no_niche[k]),
-            "conversion": known * np.exp(sign * log_c),
-            "rate": np.where(invading[k]["status"] == Status.OK, rate[k], np.nan),
-            "status": status,
-        }
-        for k, sign in enumerate((1, -1))
-    ]
+    overlap = np.where(status == Status.OK, np.exp(np.log(sensitivity).mean(axis=-1, keepdims=True)), np.nan)
+    died = of_anyone(fault(invasions.died, Status.RESIDENT_DIED_OUT))
+    return {
+        "niche_difference": 1 - overlap,
+        "fitness_ratio": np.where(overlap > 0, overlap / sensitivity, np.nan),
+        "rate": invasions.known_rate,
+        "status": first_fault(status, fault(overlap == 0, Status.NOT_DEFINED), died),
+    }
 
 
-def _niche_tile(tile: Tile) -> Arrays:
-    return pair_matrix(tile, functools.partial(_both_ways, tile), _VARIABLES)
+def _godoy_levine_tile(tile: Tile) -> Arrays:
+    """Godoy and Levine (2014), from the coefficients alone. The last two axes are the invader and the resident."""
+    form = linear.linear_form(tile.traced, tile.values)
+    own = np.diagonal(form.alpha, axis1=-2, axis2=-1)
+    # The resident's effect on the invader, against its effect on itself.
+    relative = form.alpha / own[..., None, :]
+
+    def of_either(status: np.ndarray) -> np.ndarray:
+        return np.maximum(status, status.mT)
+
+    alone = first_fault(
+        fault(~form.viable, Status.RESIDENT_DIED_OUT),
+        fault(own <= 0, Status.UNBOUNDED),
+        fault(~np.isfinite(form.b), Status.NOT_FINITE),
+    )[..., None, :]
+    itself = fault(np.eye(own.shape[-1], dtype=bool), Status.NOT_COMPUTED)
+    status = first_fault(itself, of_either(alone), of_either(fault(relative < 0, Status.NOT_DEFINED)))
+    overlap = np.where(status == Status.OK, np.sqrt(relative * relative.mT), np.nan)
+    has_rate = (first_fault(itself, alone) == Status.OK) & ~form.cycling & np.isfinite(form.rate)
+    cycling = of_either(fault(form.cycling, Status.NOT_AT_EQUILIBRIUM))
+    return {
+        "niche_difference": 1 - overlap,
+        "fitness_ratio": np.where(overlap > 0, form.b[..., None] / form.b[..., None, :] * overlap / relative, np.nan),
+        "rate": np.where(has_rate, form.rate, np.nan),
+        "status": first_fault(status, fault(overlap == 0, Status.NOT_DEFINED), cycling),
+    }
+
+
+def _pairs_tile(definition: Definition, variables: dict[str, Variable], tile: Tile) -> Arrays:
+    def both_ways(pair: Pair) -> list[Arrays]:
+        found = definition(Group(pair.model, pair.species, pair.values, tile.settings))
+        return [{name: found[name][..., k] for name in variables} for k in range(2)]
+
+    return pair_matrix(tile, both_ways, variables)
+
+
+def _community_tile(definition: Definition, tile: Tile) -> Arrays:
+    return definition(Group(tile.traced, tuple(range(tile.traced.structure.count)), tile.values, tile.settings))
 
 
 @takes_options
-def niche_differences(model: Model, over: Over = None, **options: Unpack[Options]) -> xr.Dataset:
+def niche_differences(
+    model: Model, over: Over = None, *, definition: str = "spaak", community: bool = False, **options: Unpack[Options]
+) -> xr.Dataset:
     """The ``niche_difference`` and ``fitness_ratio`` of every pair of species, each pair on its own.
 
-    For Lotka–Volterra systems these are 1 - ρ and κ_invader/κ_resident. In any model, a species that is
-    harmed by the resident invades if its fitness ratio exceeds 1 less its niche difference. Each species
-    must reach an equilibrium alone; otherwise the values are NaN and ``status`` says why.
+    ``definition`` is "spaak" or "sensitivity", for any model, or "godoy_levine", from the coefficients of
+    ``BevertonHolt``, ``Ricker`` or ``LotkaVolterra``. ``docs/mechanisms.md`` compares them. By each, a species
+    that is harmed by the residents invades if its fitness ratio exceeds 1 less its niche difference.
+
+    With ``community=True`` each species invades all the others together, and there is no ``resident`` dimension.
+    The residents must reach an equilibrium; otherwise the values are NaN and ``status`` says why.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.LotkaVolterra(r=1, alpha=[[1, 0.2], [0.8, 1]])
     >>> round(float(jc.niche_differences(model).niche_difference.sel(invader=1, resident=2)), 6)
     0.6
     """
-    if varying := split(model)[0].varying:
-        raise ValueError(
-            f"Niche differences are defined at equilibrium, but {varying[0].name} varies. Replace it by a "
-            "number, or use jc.partition."
-        )
-    return run(
-        Analysis("niche_differences", _niche_tile, _VARIABLES, pair_coords(model), weight=16), model, over, options
-    )
+    Option(choices=("spaak", "godoy_levine", "sensitivity")).check("definition", definition)
+    Option(choices=(False, True)).check("community", community)
+    linear.check_constant(model, "Niche differences are")
+    coords, count = pair_coords(model), len(model.species)
+    if community:
+        del coords["resident"]
+    variables = _variables(tuple(coords), definition == "spaak" and not community)
+    measure = spaak if definition == "spaak" else _sensitivity
+    compute: Callable[[Tile], Arrays]
+    if definition == "godoy_levine":
+        linear.check_linear(model, "definition='godoy_levine'", "Use definition='spaak' or 'sensitivity'.")
+        if community:
+            raise ValueError(
+                "Godoy and Levine's definition is for pairs. For the whole community use definition='spaak' or "
+                "'sensitivity', or jc.feasibility."
+            )
+        compute, weight = _godoy_levine_tile, count**2
+    elif community:
+        compute, weight = functools.partial(_community_tile, measure), 4 * count**2
+    else:
+        compute, weight = functools.partial(_pairs_tile, measure, variables), 16
+    # The default is recorded as no arguments, as it is in stores that may be resumed.
+    arguments = {"definition": definition, "community": bool(community)} if definition != "spaak" or community else {}
+    return run(Analysis("niche_differences", compute, variables, coords, arguments, weight), model, over, options)

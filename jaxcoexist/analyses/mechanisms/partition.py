@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Unpack
 
 import jax
@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from jaxcoexist.analyses import selection
-from jaxcoexist.analyses.mechanisms import decomposition, quadratic
+from jaxcoexist.analyses.mechanisms import decomposition, quadratic, rerun
 from jaxcoexist.analyses.rates.invasion import INVASION
+from jaxcoexist.analyses.rates.pairs import Pair, pair_coords, pair_matrix
 from jaxcoexist.analyses.rates.sweep import rate_variables
 from jaxcoexist.contract import species
 from jaxcoexist.contract.model import Model
@@ -21,15 +22,18 @@ from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.wrap import is_wrapped
 from jaxcoexist.declared import Option, Parameter, as_numbers
 from jaxcoexist.engine.backends import devices
-from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.community import Community, TracedModel
 from jaxcoexist.engine.evaluate import evaluate, run_on
 from jaxcoexist.engine.fold import Values
 from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
-from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, with_error
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, with_error
 from jaxcoexist.status import Status
+
+# Splits one invader's rate, with some other species absent.
+Splitter = Callable[[TracedModel, int, Collection[int], Values, Settings], Arrays]
 
 
 def _with_rates(kernel: Kernel, community: Community, values: Values, settings: Settings) -> list[Arrays]:
@@ -64,18 +68,46 @@ def _quadratic(approximate: bool, community: Community, values: Values, settings
     }
 
 
-def _partition_tile(split_rate: Any, invaders: list[int], tile: Tile) -> Arrays:
-    def one(invader: int) -> Arrays:
-        community = Community(tile.traced, invader)
-        results = run_on(functools.partial(split_rate, community), community, tile.values, tile.settings)
-        failed = np.asarray(~np.isfinite(results["contribution"]).all(axis=-1))
-        for name in ("contribution", "contribution_se"):
-            results[name] = np.where(failed[..., None], np.nan, results[name])
-        return results | {
-            "status": np.where(failed & (results["status"] != Status.UNBOUNDED), Status.NOT_FINITE, results["status"])
-        }
+def _on_one_trajectory(
+    work: Callable[[Community, Values, Settings], Arrays],
+    model: TracedModel,
+    invader: int,
+    absent: Collection[int],
+    values: Values,
+    settings: Settings,
+) -> Arrays:
+    community = Community(model, invader, absent)
+    return run_on(functools.partial(work, community), community, values, settings)
 
-    results = tile.stack(one, invaders)
+
+def _flag_failures(results: Arrays) -> Arrays:
+    failed = np.asarray(~np.isfinite(results["contribution"]).all(axis=-1))
+    blanked = {name: np.where(failed[..., None], np.nan, results[name]) for name in ("contribution", "contribution_se")}
+    status = np.where(failed & (results["status"] != Status.UNBOUNDED), Status.NOT_FINITE, results["status"])
+    return results | blanked | {"status": status}
+
+
+def _partition_tile(split_rate: Splitter, invaders: list[int], tile: Tile) -> Arrays:
+    def one(invader: int) -> Arrays:
+        return _flag_failures(split_rate(tile.traced, invader, (), tile.values, tile.settings))
+
+    return _with_means(tile.stack(one, invaders))
+
+
+def _pairs_tile(split_rate: Splitter, variables: dict[str, Variable], renumber: bool, tile: Tile) -> Arrays:
+    def both_ways(pair: Pair) -> list[Arrays]:
+        absent = set(range(pair.model.structure.count)) - set(pair.species)
+        each = [_flag_failures(split_rate(pair.model, j, absent, pair.values, tile.settings)) for j in pair.species]
+        axis = each[0]["rate"].ndim
+        both = _with_means({name: np.stack([one[name] for one in each], axis) for name in each[0]})
+        shared = {name: both[name] for name in ("stabilizing", "stabilizing_se")}
+        return [{name: both[name].take(k, axis) for name in variables.keys() - shared} | shared for k in range(2)]
+
+    return pair_matrix(tile, both_ways, variables, renumber=renumber)
+
+
+def _with_means(results: Arrays) -> Arrays:
+    """With each mechanism's mean over the invaders, and each invader's deviation from it."""
     # The invaders share their random years, so errors are added rather than taken as independent.
     value, error = (results[name] * results["scale"][..., None] for name in ("contribution", "contribution_se"))
     mean, mean_error = value.mean(axis=-2, keepdims=True), error.mean(axis=-2, keepdims=True)
@@ -83,7 +115,7 @@ def _partition_tile(split_rate: Any, invaders: list[int], tile: Tile) -> Arrays:
         "stabilizing": mean[..., 0, :],
         "stabilizing_se": mean_error[..., 0, :],
         "equalizing": value - mean,
-        "equalizing_se": error * (1 - 2 / len(invaders)) + mean_error,
+        "equalizing_se": error * (1 - 2 / value.shape[-2]) + mean_error,
     }
 
 
@@ -103,6 +135,19 @@ def _generation_times(model: Model, given: Any, scaled: bool) -> np.ndarray | No
     return times
 
 
+def _variables(roles: tuple[str, ...], unit: str, unit_of_means: str | None) -> dict[str, Variable]:
+    dims = (*roles, "mechanism")
+    variables = with_error("contribution", dims, f"contribution to the invasion rate, per {unit}")
+    variables |= rate_variables(*roles) | with_error("rate", roles, f"long-term growth rate when rare, per {unit}")
+    if unit_of_means is not None:
+        averaged = dims if "resident" in roles else ("mechanism",)
+        variables |= with_error("stabilizing", averaged, f"mean contribution over the invaders, per {unit_of_means}")
+        variables |= with_error(
+            "equalizing", dims, f"contribution less the mean over the invaders, per {unit_of_means}"
+        )
+    return variables
+
+
 @takes_options
 def partition(
     model: Model,
@@ -113,6 +158,7 @@ def partition(
     comparison: str = "simple",
     generation_times: Any = None,
     invaders: Any = None,
+    pairs: bool = False,
     **options: Unpack[Options],
 ) -> xr.Dataset:
     """Each mechanism's ``contribution`` to each invasion rate, with errors. The contributions sum to ``rate``.
@@ -124,6 +170,11 @@ def partition(
     ``method="quadratic"`` and ``"approximate"`` are the papers' covariance and approximate formulae for
     ``SeedPredation``. They, and ``rate`` with them, are per seed generation, and include the remainder.
 
+    ``method="rerun"`` holds the varying parameters at their means and runs the residents again. Its mechanisms
+    are baseline, each parameter in ``by`` (by default all that vary), and joint terms such as ``"Y:alpha"``.
+
+    ``pairs=True`` takes every pair of species on its own, and adds the dimension ``resident``.
+
     ``stabilizing`` is the mean over the invaders and ``equalizing`` each one's deviation from it, per
     generation if scaled. ``docs/mechanisms.md`` defines every term.
 
@@ -133,14 +184,27 @@ def partition(
     True
     """
     chosen, coords = selection.invaders_of(model, invaders)
-    splits = sorted([by] if isinstance(by, str) else by)
-    Option(choices=("exact", "quadratic", "approximate")).check("method", method)
+    splits = [by] if isinstance(by, str) else list(by)
+    Option(choices=("exact", "rerun", "quadratic", "approximate")).check("method", method)
     Option(choices=("simple", "scaled")).check("comparison", comparison)
-    for name in splits:
-        Option(choices=("factor", "parameter")).check("by", name)
+    Option(choices=(False, True)).check("pairs", pairs)
+    if method != "rerun":
+        for name in splits:
+            if name in [form.name for form in split(model)[0].varying] and name not in ("factor", "parameter"):
+                raise ValueError(f"by={name!r} needs method='rerun'. To keep the residents' path, use by='parameter'.")
+            Option(choices=("factor", "parameter")).check("by", name)
+        splits.sort()
+    elif comparison == "scaled":
+        raise ValueError("method='rerun' has no residents' terms to scale; leave out comparison='scaled'.")
+    if pairs and invaders is not None:
+        raise ValueError("pairs=True takes every species as an invader. To choose species, use jc.subset.")
     times = _generation_times(model, generation_times, comparison == "scaled")
-    split_rate: Any
-    if method == "exact":
+    split_rate: Splitter
+    if method == "rerun":
+        sources = rerun.sources(split(model)[0], splits)
+        labels, unit = list(rerun.mechanisms(sources)), "time step"
+        split_rate = functools.partial(rerun.split_rate, sources)
+    elif method == "exact":
         if is_wrapped(model) and split(model)[0].varying:
             warnings.warn(
                 "In a model made by from_growth the limiting factor is the densities, so a storage effect that works "
@@ -150,25 +214,24 @@ def partition(
         with jax.enable_x64(True):
             found = decomposition.mechanisms(split(model)[0], "parameter" in splits, "factor" in splits)
         labels, unit = list(found), "time step"
-        split_rate = functools.partial(_exact, found, comparison == "scaled", times)
+        split_rate = functools.partial(
+            _on_one_trajectory, functools.partial(_exact, found, comparison == "scaled", times)
+        )
     else:
         quadratic.check(model)
         if splits or times is not None:
             raise ValueError("by and generation_times apply to method='exact' only.")
         labels, unit = quadratic.MECHANISMS, "seed generation"
-        split_rate = functools.partial(_quadratic, method == "approximate")
+        split_rate = functools.partial(_on_one_trajectory, functools.partial(_quadratic, method == "approximate"))
 
-    dims = ("invader", "mechanism")
-    variables = with_error("contribution", dims, f"contribution to the invasion rate, per {unit}") | rate_variables(
-        "invader"
-    )
-    variables |= with_error("rate", ("invader",), f"long-term growth rate when rare, per {unit}")
-    if len(chosen) == len(model.species):
-        unit = "generation" if comparison == "scaled" else unit
-        variables |= with_error("stabilizing", ("mechanism",), f"mean contribution over the invaders, per {unit}")
-        variables |= with_error("equalizing", dims, f"contribution less the mean over the invaders, per {unit}")
+    unit_of_means = "generation" if comparison == "scaled" else unit
+    roles = pair_coords(model) if pairs else coords
+    variables = _variables(tuple(roles), unit, unit_of_means if len(chosen) == len(model.species) else None)
     arguments = {"method": method, "by": splits, "comparison": comparison, "invaders": coords["invader"]}
     arguments["generation_times"] = None if times is None else times.tolist()
     compute = functools.partial(_partition_tile, split_rate, chosen)
-    analysis = Analysis("partition", compute, variables, coords | {"mechanism": labels}, arguments, weight=8)
+    if pairs:
+        arguments["pairs"] = True
+        compute = functools.partial(_pairs_tile, split_rate, variables, times is None)
+    analysis = Analysis("partition", compute, variables, roles | {"mechanism": labels}, arguments, weight=8)
     return run(analysis, model, over, options)

@@ -70,10 +70,15 @@ def _as_rows(tile: Tile, pairs: Sequence[tuple[int, int]]) -> Values:
     return values
 
 
-def pair_matrix(tile: Tile, work: Callable[[Pair], Sequence[Arrays]], variables: dict[str, Variable]) -> Arrays:
-    """Results as (*grid, invader, resident, ...). ``work`` gives those with each of a pair as the invader."""
+def pair_matrix(
+    tile: Tile, work: Callable[[Pair], Sequence[Arrays]], variables: dict[str, Variable], *, renumber: bool = True
+) -> Arrays:
+    """Results as (*grid, invader, resident, ...). ``work`` gives those with each of a pair as the invader.
+
+    Without ``renumber``, a pair keeps its places in the pool, for work that has its own values by species.
+    """
     count, axis = tile.traced.structure.count, len(tile.shape)
-    pairs, smaller = list(itertools.combinations(range(count), 2)), _two_species(tile.traced)
+    pairs, smaller = list(itertools.combinations(range(count), 2)), _two_species(tile.traced) if renumber else None
 
     def both_ways(chosen: Sequence[tuple[int, int]]) -> Arrays:
         if smaller is None:
