@@ -1,10 +1,12 @@
 """Plots of results. Each takes ``ax=`` and returns the Axes."""
 
 from jaxcoexist.plot._bars import contributions, elasticities, intervals, probabilities
-from jaxcoexist.plot._communities import invasion_graph, wedge
+from jaxcoexist.plot._communities import invasion_graph
 from jaxcoexist.plot._fits import fitted, residuals
 from jaxcoexist.plot._lines import bifurcation, contribution_lines, derivatives, rates, thresholds, trajectory
 from jaxcoexist.plot._maps import region, sensitivity_map
+from jaxcoexist.plot._triangle import triangle
+from jaxcoexist.plot._wedge import wedge
 
 __all__ = [
     "bifurcation",
@@ -22,5 +24,6 @@ __all__ = [
     "sensitivity_map",
     "thresholds",
     "trajectory",
+    "triangle",
     "wedge",
 ]

@@ -35,17 +35,18 @@ def _form(model: Model, values: Values) -> linear.LinearForm:
         return linear.linear_form(TracedModel.of(model), values)
 
 
-def _frame(ax: Axes, model: Model, domain: Float[np.ndarray, "3 2"]) -> list[Any]:
+def _frame(ax: Axes, model: Model, alpha: Float[np.ndarray, "3 3"]) -> list[Any]:
     """The triangle, the domain, and the regions in which each pair alone is feasible."""
     ax.fill(*_CORNERS.T, facecolor="none", edgecolor="black", linewidth=0.8)
     for corner, label, rise in zip(_CORNERS, model.species, (-12, -12, 6), strict=True):
         ax.annotate(style.species(label), corner, (0, rise), textcoords="offset points", ha="center")
-    handles: list[Any] = ax.fill(*domain.T, color=style.COLOURS[2], alpha=0.4, lw=0, label="all three feasible")
+    handles: list[Any] = ax.fill(
+        *_place(alpha.T).T, color=style.COLOURS[2], alpha=0.4, lw=0, label="all three feasible"
+    )
     for k, pair in enumerate(map(list, itertools.combinations(range(3), 2))):
         # A pair's feasibility ignores the third species' growth, so its edges run through that corner.
         (third,) = set(range(3)) - set(pair)
-        heights = 1 - np.linalg.solve(np.vstack([_CORNERS.T, np.ones(3)]), np.vstack([domain[pair].T, np.ones(2)]))[third]
-        feet = _CORNERS[third] + (domain[pair] - _CORNERS[third]) / np.where(heights > 0, heights, np.nan)[:, None]
+        feet = _place(alpha.T[pair] * (np.arange(3) != third))
         label = style.text(" and ".join(str(model.species[j]) for j in pair) + " feasible between")
         edges = np.array([feet[0], _CORNERS[third], feet[1]])
         handles += ax.plot(*edges.T, color="#555555", linewidth=0.7, linestyle=style.DASHES[k + 1], label=label)
@@ -86,7 +87,7 @@ def triangle(model: Model, over: axes.Over = None, *, ax: Axes | None = None) ->
             "positive sum. jc.feasibility still gives the numbers."
         )
     ax, found = style.axes(ax), feasibility.measures(form.alpha, form.b, 0)
-    handles, note = _frame(ax, model, domain), ""
+    handles, note = _frame(ax, model, form.alpha), ""
     if grid.shape:
         more, note = _cells(ax, _form(model, grid.values([np.arange(size) for size in grid.shape])))
         handles += more

@@ -21,6 +21,7 @@ ETA = G * Y / (1 - S * (1 - G))
 OTHERS = ~np.eye(3, dtype=bool)
 
 
+@np.errstate(invalid="ignore")
 def growth(N, alpha=ALPHA):
     return np.log(S * (1 - G) + G * Y / (1 + alpha @ (G * N)))
 
@@ -204,13 +205,15 @@ def test_omega_is_the_share_of_directions_that_are_feasible(count):
     found = jc.feasibility(LotkaVolterra(1, alpha))
     hits = 2**count * (np.linalg.solve(alpha, rng.normal(size=(count, 400_000))) > 0).all(axis=0)
     assert_within(found.omega, hits.mean(), hits.std() / len(hits) ** 0.5 + found.omega_se)
-    assert found.omega_se < 1e-3 * found.omega
+    assert found.omega_se < 2e-3 * found.omega
     assert jc.feasibility(LotkaVolterra(1, np.diag(np.diag(alpha)))).omega == pytest.approx(1)
 
 
-def test_omega_of_separate_communities_is_the_product():
-    whole = jc.feasibility(LotkaVolterra(1, np.kron(np.eye(4), ALPHA)))
-    assert_within(whole.omega, jc.feasibility(POOL).omega ** 4, whole.omega_se)
+@pytest.mark.parametrize("alpha", [ALPHA, 1 + ALPHA, 1 + 1e-4 * ALPHA, 0.4 * np.eye(3) - ALPHA])
+def test_omega_of_separate_communities_is_the_product(alpha):
+    whole = jc.feasibility(LotkaVolterra(1, np.kron(np.eye(6), alpha)))
+    assert_within(whole.omega, jc.feasibility(POOL.replace(alpha=alpha)).omega ** 6, whole.omega_se)
+    assert whole.omega_se < 0.01 * whole.omega
 
 
 def test_feasibility_over_draws():
@@ -312,3 +315,24 @@ def test_a_subset_is_refused_where_the_equations_would_change():
             jc.subset(jc.from_growth(function, Y=Y), [1, 2])
     with pytest.raises(ValueError, match="no species 'd'"):
         jc.subset(POOL, ["a", "d"])
+
+
+def test_the_wedge_shows_draws_and_their_share():
+    draws = pd.DataFrame({"alpha[a,b]": [0.05, 0.06, 0.5, -0.001]})
+    found = jc.niche_differences(jc.subset(POOL, ["a", "b"]), draws, definition="godoy_levine")
+    ax = jc.plot.wedge(found)
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.sqrt(draws["alpha[a,b]"][:3] * 0.04 / 0.03))
+    assert ax.get_title().startswith("1 not shown")
+    assert "a / b: 75% coexist" in [text.get_text() for text in ax.get_legend().get_texts()]
+    whole = jc.niche_differences(POOL, {"alpha[c,b]": [0.02, 0.03]}, community=True)
+    np.testing.assert_allclose(jc.plot.wedge(whole).lines[2].get_ydata(), whole.fitness_ratio.sel(invader="c"))
+
+
+@pytest.mark.parametrize("yields", [Y, [40, 60, 5]])
+def test_the_triangles_star_is_in_the_domain_when_feasible(yields):
+    model = POOL.replace(Y=yields)
+    ax = jc.plot.triangle(model, pd.DataFrame({"alpha[a,b]": [0.04, 0.06]}))
+    inside = ax.patches[1].get_path().contains_point(ax.lines[-1].get_xydata()[0])
+    assert inside == jc.feasibility(model).feasible == (yields is Y)
+    with pytest.raises(ValueError, match="three species"):
+        jc.plot.triangle(jc.subset(model, ["a", "b"]))

@@ -21,6 +21,8 @@ from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_varia
 from jaxcoexist.status import Status
 
 _MOST_COMMUNITIES = 100_000
+# An integral with this relative error rests on a few points, so even the error is in doubt.
+_ROUGH = 0.1
 
 
 def check(model: Model) -> None:
@@ -43,10 +45,14 @@ def measures(alpha: Float[np.ndarray, "*cells n n"], b: Float[np.ndarray, "*cell
     feasible[regular] = (np.linalg.solve(columns[regular], b[regular][..., None]) > 0).all(axis=(-2, -1))
     return {
         "omega": omega,
-        "omega_se": error,
+        "omega_se": omega * error,
         "theta": np.degrees(theta),
         "feasible": feasible & finite,
-        "status": np.select([~finite, ~regular | np.isnan(theta)], [Status.NOT_FINITE, Status.NOT_DEFINED], Status.OK),
+        "status": np.select(
+            [~finite, ~regular | np.isnan(theta), error > _ROUGH],
+            [Status.NOT_FINITE, Status.NOT_DEFINED, Status.NOT_SETTLED],
+            Status.OK,
+        ),
     }
 
 
