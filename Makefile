@@ -10,7 +10,7 @@ TESTS ?= -n 2 --dist loadfile
 UV ?= $(BIN)/uv
 ENVS ?= .venv
 
-.PHONY: demo test test-full test-versions test-newest test-lowest lint figures bench notebooks
+.PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
@@ -20,6 +20,10 @@ test: .venv/dev
 
 test-full: .venv/dev
 	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist loadfile -m ""
+
+MINUTES ?= 20
+fuzz: .venv/dev
+	PYTHONPATH=tests $(BIN)/python -m fuzz --minutes $(MINUTES)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

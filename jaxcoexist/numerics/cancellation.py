@@ -13,13 +13,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxcoexist.numerics import jaxprs
 
-#: The primitives in which digits can cancel.
-CANCELLING = frozenset({"add", "sub", "reduce_sum", "log"})
 _LINEAR = jaxprs.MOVES | {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
 # In units of the float's precision: the rounding of one primitive, and what a whole expression may have gathered.
 _ONE_ROUNDING, _MANY_ROUNDINGS = 16, 1024
@@ -39,20 +38,55 @@ def accurately(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
     """``function(x)``, with the digits that cancel when x is tiny restored."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     start: list[_Number] = [_Followed(x, jnp.zeros_like(x), lax.stop_gradient(x))]
-    return jax.tree.unflatten(jax.tree.structure(shapes), [_value(y) for y in jaxprs.interpret(closed, start, _apply)])
+    return jax.tree.unflatten(jax.tree.structure(shapes), [_value(y) for y in _run(closed, start, False)])
 
 
 def _value(x: _Number) -> jax.Array:
     return x.value if isinstance(x, _Followed) else x
 
 
-def _apply(equation: JaxprEqn, operands: list[_Number]) -> Sequence[_Number]:
+def _differences(equations: Sequence[JaxprEqn]) -> set[int]:
+    """The ids of the equations in which digits can cancel: subtractions, sums with a negated term, and logs."""
+    negated: set[Any] = set()
+    found = set()
+    for equation in equations:
+        name = equation.primitive.name
+        signed = any(np.any(x.val < 0) if isinstance(x, Literal) else x in negated for x in equation.invars)
+        if name == "neg" or (signed and (name in ("mul", "div", "dot_general") or name in _LINEAR)):
+            negated.update(equation.outvars)
+        if name in ("sub", "log") or (name == "add" and signed):
+            found.add(id(equation))
+    return found
+
+
+def _run(closed: ClosedJaxpr, arguments: list[_Number], results_wanted: bool) -> list[_Number]:
+    """Following is costly to compile, so it is done only on the way to a difference."""
+    differences = _differences(closed.eqns)
+    wanted = set(map(id, closed.jaxpr.outvars)) if results_wanted else set()
+    for equation in reversed(closed.eqns):
+        holds_one = equation.primitive.name in jaxprs.CALLS and _differences(list(jaxprs.nested(equation)))
+        if id(equation) in differences or holds_one or wanted & set(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+
+    def apply(equation: JaxprEqn, operands: list[_Number]) -> Sequence[_Number]:
+        is_wanted, followed = (
+            bool(wanted & set(map(id, equation.outvars))),
+            any(isinstance(x, _Followed) for x in operands),
+        )
+        if followed and equation.primitive.name in jaxprs.CALLS:
+            return _run(jaxprs.body(equation), operands, is_wanted)
+        if followed and (is_wanted or id(equation) in differences):
+            return _apply(equation, operands, id(equation) in differences)
+        return jaxprs.bind(equation, [_value(x) for x in operands])
+
+    return jaxprs.interpret(closed, arguments, apply)
+
+
+def _apply(equation: JaxprEqn, operands: list[_Number], is_difference: bool) -> Sequence[_Number]:
     name = equation.primitive.name
     followed = {k: x for k, x in enumerate(operands) if isinstance(x, _Followed)}
-    if followed and name in jaxprs.CALLS:
-        return jaxprs.interpret(jaxprs.body(equation), operands, _apply)
     values = jaxprs.bind(equation, [_value(x) for x in operands])
-    if not followed or name == "custom_vjp_call" or not all(map(jaxprs.is_float, equation.outvars)):
+    if name == "custom_vjp_call" or not all(map(jaxprs.is_float, equation.outvars)):
         return values
     # The plain formula's derivative is accurate, so none of the following is differentiated.
     fixed = [lax.stop_gradient(_value(x)) for x in operands]
@@ -67,7 +101,7 @@ def _apply(equation: JaxprEqn, operands: list[_Number]) -> Sequence[_Number]:
     # How far the operands' own rounding can move each result.
     exposures = [None] * len(values) if name in _LINEAR else jax.jvp(at, middles, origins)[1]
     results = [_follow(name, *parts) for parts in zip(values, at(*origins), slopes, exposures, strict=True)]
-    return [_restore(equation, results[0], fixed)] if name in CANCELLING else results
+    return [_restore(results[0], fixed)] if is_difference else results
 
 
 def _follow(name: str, value: jax.Array, at_zero: jax.Array, slope: jax.Array, exposure: jax.Array | None) -> _Followed:
@@ -76,13 +110,12 @@ def _follow(name: str, value: jax.Array, at_zero: jax.Array, slope: jax.Array, e
     difference = lax.stop_gradient(value) - at_zero
     rounding = _ONE_ROUNDING * jnp.finfo(value.dtype).eps * (jnp.abs(at_zero) + jnp.abs(exposure))
     # The derivative stands in only where it agrees with the difference to the last digits that the difference has.
-    small = (jnp.abs(slope - difference) <= rounding) & ((at_zero != 0) | (name in CANCELLING))
+    small = (jnp.abs(slope - difference) <= rounding) & ((at_zero != 0) | (name == "log"))
     return _Followed(value, at_zero, jnp.where(small, slope, difference))
 
 
-def _restore(equation: JaxprEqn, result: _Followed, operands: list[jax.Array]) -> _Followed:
-    sizes = [jnp.abs(x) for x in operands]
-    size = sizes[0].sum(equation.params["axes"]) if equation.primitive.name == "reduce_sum" else sum(sizes)
+def _restore(result: _Followed, operands: list[jax.Array]) -> _Followed:
+    size = sum(map(jnp.abs, operands))
     value = lax.stop_gradient(result.value)
     lost = (result.at_zero == 0) & (
         jnp.abs(result.change - value) <= _MANY_ROUNDINGS * jnp.finfo(value.dtype).eps * size

@@ -19,7 +19,6 @@ from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.steppers.base import Levels, floor
 from jaxcoexist.engine.steppers.measure import Sums
 
-
 # The choice is made when one part in this many of the run is over, and needs one row in this many to have returned.
 _TRIAL, _WORTHWHILE = 5, 3
 # A cycle of p years comes back at the end of a block after at most p blocks, and most cycles are this short.

@@ -167,10 +167,7 @@ class Stepper(ABC):
                 limiting, equations.growth(model, limiting, log), equations.other_state(model, N, state, limiting)
             )
 
-        year = evaluate(self.uses.cancelling, variables)
-        if self.uses.cancelling and not self.uses.growth_cancels:
-            return evaluate((), variables)._replace(other=year.other)
-        return year
+        return evaluate(self.uses.cancelling, variables)
 
     def levels(self, state: State) -> Levels:
         """The residents first, and then every entry of the other variables."""

@@ -18,8 +18,6 @@ class Uses:
 
     # Those whose effect is lost to rounding when they are rare, as P's is in 1 - exp(-P).
     cancelling: tuple[str, ...]
-    # Whether that happens in the species' growth, and not only in the other state.
-    growth_cancels: bool
     # Those that are compared or rounded, such as a counter of years. Their exact value may matter.
     switches: frozenset[str]
     # Those that move by a fixed amount, and so never settle.
@@ -46,10 +44,8 @@ def uses(outline: Outline) -> Uses:
     acting = variables(growth)
     for _ in outline.state:
         acting |= variables(numbers([results.other[name] for name in acting - {"N"}]))
-    cancelling = tuple(name for name in ("N", *outline.state) if _cancels(outline, graph, stepping, name))
     return Uses(
-        cancelling=cancelling,
-        growth_cancels=any(_cancels(outline, graph, growth, name) for name in cancelling),
+        cancelling=tuple(name for name in ("N", *outline.state) if _cancels(outline, graph, stepping, name)),
         switches=variables(list(graph.jumps.intersection(graph.ancestors(stepping)))),
         clocks=frozenset(filter(is_clock, outline.state)),
         idle=frozenset(outline.state) - acting,

@@ -1,0 +1,150 @@
+"""Models made up from a seed, in all the ways that people write JAX."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcoexist as jc
+
+
+def _places(x, rng):
+    return rng.integers(0, len(x), len(x))
+
+
+# Each takes a vector that is not negative, with one entry a species, to another.
+MIXES = {
+    "total": lambda x, rng: jnp.sum(x) * np.ones(len(x)) / len(x),
+    "matrix": lambda x, rng: rng.uniform(0, 1, (len(x), len(x))) @ x,
+    "sparse matrix": lambda x, rng: x @ (rng.uniform(0, 1, (len(x), len(x))) < 0.5),
+    "einsum": lambda x, rng: jnp.einsum("i,j,jk->i", x, x / (1 + x), np.ones((len(x), 2))) / 4,
+    "reverse": lambda x, rng: x[::-1],
+    "roll": lambda x, rng: jnp.roll(x, 1),
+    "cumsum": lambda x, rng: jax.lax.cumsum(x, reverse=bool(rng.integers(2))),
+    "cumprod": lambda x, rng: jnp.cumprod(x / (1 + x)),
+    "take": lambda x, rng: jnp.take(x, _places(x, rng)),
+    "negative index": lambda x, rng: x[_places(x, rng) - len(x)],
+    "fill": lambda x, rng: x.at[np.arange(len(x)) + 1].get(mode="fill", fill_value=float(rng.choice([0, 1, 0.3]))),
+    "clip index": lambda x, rng: x.at[np.arange(len(x)) + 1].get(mode="clip"),
+    "scatter add": lambda x, rng: jnp.zeros(len(x)).at[_places(x, rng)].add(x),
+    "scatter max": lambda x, rng: x.at[_places(x, rng)].max(x),
+    "scatter multiply": lambda x, rng: x.at[int(rng.integers(len(x)))].multiply(0.5),
+    "drop": lambda x, rng: jnp.zeros(len(x)).at[np.arange(len(x)) + 1].set(x, mode="drop"),
+    "apply": lambda x, rng: x.at[int(rng.integers(len(x)))].apply(jnp.tanh),
+    "slice": lambda x, rng: x.at[1:].set(x[:-1]),
+    "window": lambda x, rng: jax.lax.dynamic_update_slice(x, jax.lax.dynamic_slice(x, (1,), (1,)), (0,)),
+    "pad": lambda x, rng: jnp.pad(x[1:], (0, 1), constant_values=float(rng.choice([0, 0.2]))),
+    "tile": lambda x, rng: jnp.tile(x, 2)[1 : len(x) + 1],
+    "diag": lambda x, rng: jnp.diag(jnp.diag(x) @ np.tril(np.ones((len(x), len(x))))),
+    "along axis": lambda x, rng: jnp.take_along_axis(jnp.outer(x, 1 / (1 + x)), _places(x, rng)[:, None], 1)[:, 0],
+    "threshold": lambda x, rng: jnp.where(x > rng.uniform(0.01, 1), x, 0.5 * x),
+    "count": lambda x, rng: x + 0.2 * (np.ones((len(x), len(x))) @ (x > 0.01)),
+    "integer product": lambda x, rng: x + 0.1 * (np.ones((len(x), len(x)), int) @ (x > 0.1).astype(int) // 2),
+    "logic": lambda x, rng: x * (1 + ((x > 0.1) & ~(x > 2) | jnp.all(x > 0) ^ jnp.any(x > 1))),
+    "truth times one": lambda x, rng: x + (x > 0.05) * 1.0 * 0.3,
+    "floor": lambda x, rng: x + 0.1 * (jnp.floor(jnp.minimum(x, 5)) % 2) + 0.1 * jnp.sign(x),
+    "largest": lambda x, rng: jnp.maximum(x, 0.5 * x.max()),
+    "clip": lambda x, rng: x + jnp.clip(x, 0.1, 0.8),
+    "power": lambda x, rng: x ** float(rng.uniform(0.5, 1.5)),
+    "square": lambda x, rng: x**2 / (1 + jnp.sqrt(x)),
+    "saturating": lambda x, rng: jnp.tanh(x) + jnp.log1p(x),
+    "softplus": lambda x, rng: jax.nn.softplus(x) + jax.nn.relu(x - 1),
+    "cond": lambda x, rng: jax.lax.cond(x[0] > 0.2, lambda: x * 1.2, lambda: x[::-1]),
+    "sort": lambda x, rng: jnp.sort(x),
+    "argmax": lambda x, rng: x + 0.3 * x[jnp.argmax(x)],
+    "loop": lambda x, rng: jax.lax.fori_loop(0, 2, lambda _, y: y + 0.1 * jnp.roll(y, 1), x),
+}
+OPAQUE = {"sort", "argmax", "loop"}
+# The share of hosts that are found: as people write it, and in a form that keeps its digits.
+ATTACKS = {
+    "expm1": (lambda x: -jnp.expm1(-x),) * 2,
+    "poisson": (lambda x: 1 - jnp.exp(-x), lambda x: -jnp.expm1(-x)),
+    "negative binomial": (lambda x: 1 - (1 + x / 2) ** -2.0, lambda x: -jnp.expm1(-2 * jnp.log1p(x / 2))),
+    "hyperbolic": (lambda x: 1 - 1 / (1 + x), lambda x: x / (1 + x)),
+    "power": (lambda x: 1 - 0.5**x, lambda x: -jnp.expm1(x * np.log(0.5))),
+}
+RESPONSES = {
+    "beverton-holt": lambda x: 1 / (1 + x),
+    "ricker": lambda x: jnp.exp(-x),
+    "hassell": lambda x: (1 + x) ** -3.0,
+}
+
+
+def mixed(names, seed):
+    """A chain of mixes, whose constants are the same at every call."""
+
+    def function(x):
+        for k, name in enumerate(names):
+            x = MIXES[name](x, np.random.default_rng([seed, k]))
+        return x
+
+    return function
+
+
+@dataclass(frozen=True)
+class Recipe:
+    seed: int
+    species: int
+    mixes: tuple
+    response: str
+    attack: str | None
+    soil: bool
+    forcing: str | None
+    fecundity: float
+    survival: float
+
+    @classmethod
+    def of(cls, seed):
+        rng = np.random.default_rng(seed)
+
+        def pick(options):
+            return list(options)[rng.integers(len(options))]
+
+        return cls(
+            seed,
+            species=pick([2, 2, 3, 3, 5]),
+            mixes=tuple(pick(MIXES) for _ in range(rng.integers(0, 4))),
+            response=pick(RESPONSES),
+            attack=pick([None] * 4 + list(ATTACKS)),
+            soil=pick([False, False, True]),
+            forcing=pick([None, None, None, "series", "periodic"]),
+            fecundity=pick([2, 4, 15, 60, 1000]),
+            survival=pick([0, 0, 0.3]),
+        )
+
+    def model(self, careful=False):
+        """With ``careful``, the same equations with no difference in them that cancels."""
+        recipe, mix, rng = self, mixed(self.mixes, self.seed), np.random.default_rng([self.seed, 99])
+
+        class Generated(jc.Model):
+            Y, a, alpha, season = jc.per_species(0), jc.per_species(0), jc.pairwise(0), jc.per_species(0)
+            populations = ("P",) if recipe.attack else ()
+
+            def initial(self):
+                return ({"P": 0.5} if recipe.attack else {}) | (
+                    {"soil": np.zeros(recipe.species)} if recipe.soil else {}
+                )
+
+            def factors(self, N, state):
+                return {"C": self.alpha @ N + 0.2 * mix(N) + state.get("soil", 0), "P": state.get("P", 0.0)}
+
+            def growth(self, factors):
+                escape = jnp.exp(-self.a * factors["P"])
+                return recipe.survival + self.season * self.Y * RESPONSES[recipe.response](factors["C"]) * escape
+
+            def advance(self, N, state, factors):
+                after = {"soil": 0.8 * state["soil"] + 0.05 * jnp.tanh(N)} if recipe.soil else {}
+                if recipe.attack:
+                    found = ATTACKS[recipe.attack][careful](self.a * state["P"])
+                    after["P"] = 4 * jnp.sum(N * found) + recipe.survival * state["P"]
+                return after
+
+        count = self.species
+        season = {
+            None: 1.0,
+            "series": jc.env.Series(rng.lognormal(0, 0.5, (int(rng.choice([4, 7, 50])), count))),
+            "periodic": jc.env.Periodic(1, rng.uniform(0, 0.8, count), float(rng.choice([2, 5, 12]))),
+        }[self.forcing]
+        alpha = np.eye(count) + rng.uniform(0, 0.5, (count, count))
+        return Generated(self.fecundity * rng.uniform(0.8, 1.2, count), rng.uniform(0.3, 1.5, count), alpha, season)
