@@ -40,7 +40,7 @@ def _ends(text: str) -> list[float]:
     return [float(word) for word in text.split(":")]
 
 
-# Each flag is passed to the analysis as the keyword of the same name.
+# Each flag is passed to the analysis as the keyword of the same name, unless _commands renames it.
 _FLAGS: dict[str, dict[str, Any]] = {
     "starts": {"type": int, "metavar": "N", "help": "try N starting states and flag alternative attractors"},
     "tolerance": {"type": float, "help": "stop as soon as the result is this accurate"},
@@ -50,18 +50,29 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "window": {"type": float, "help": "relative half-width of the slope used in chaos (default 0.02)"},
     "parameter": {"required": True, "metavar": "NAME", "help": "the parameter to solve for"},
     "within": {"type": _ends, "metavar": "LOW:HIGH", "help": "the range to search"},
-    "method": {"choices": ["exact", "quadratic", "approximate"]},
-    "by": {"action": "append", "choices": ["factor", "parameter"], "help": "split the mechanisms further"},
+    "method": {"choices": ["exact", "rerun", "quadratic", "approximate"]},
+    "by": {
+        "action": "append",
+        "metavar": "WHAT",
+        "help": "split further by factor or parameter; with --method rerun, a parameter's name (repeatable)",
+    },
+    "all_pairs": {"action": "store_true", "help": "take every pair of species on its own"},
+    "definition": {"choices": ["spaak", "godoy-levine", "sensitivity"], "type": _hyphenated},
+    "community": {"action": "store_true", "help": "each species against all the others, not in pairs"},
+    "size": {"type": count, "metavar": "N", "help": "every set of N species: 2 for pairs, 3 for triplets"},
+    "cells": {"type": count, "metavar": "N", "help": "how many cells to check (default 16)"},
     "comparison": {"choices": ["simple", "scaled"]},
     "of": {"action": "append", "metavar": "NAME", "help": "a quantity such as P or log(G1) (repeatable)"},
 }
 ANALYSES = {
     "sweep": ("invasion rates and outcomes", ("starts", "tolerance", "invaders")),
     "sweep-pairs": ("the same for every pair of a species pool", ()),
+    "verify": ("check a sweep against a slow, plain loop", ("cells", "tolerance", "invaders")),
     "sensitivity": ("derivatives and elasticities of the rates", ("wrt", "window", "invaders")),
-    "partition": ("the rates split by mechanism", ("method", "by", "comparison", "invaders")),
+    "partition": ("the rates split by mechanism", ("method", "by", "comparison", "invaders", "all_pairs")),
     "boundary": ("where each rate is zero", ("parameter", "within", "tolerance", "wrt", "invaders")),
-    "niche-differences": ("niche and fitness differences of every pair", ()),
+    "niche-differences": ("niche and fitness differences of every pair", ("definition", "community")),
+    "feasibility": ("whether species have an equilibrium together, and the room for one", ("size",)),
     "invasion-graph": ("whether many species persist together", ()),
     "simulate": ("densities through time", ("absent",)),
     "statistics": ("means and covariances in a community", ("of", "absent")),
@@ -91,7 +102,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         "--vary", metavar="NAME=AXIS", help="LOW:HIGH:COUNT, LOW:HIGH:COUNT:log or a list 1,2,5", **_REPEATABLE
     )
     group.add_argument(
-        "--species", type=_words, metavar="A,B", help="the species' names or number; picks them from files"
+        "--species", type=_words, metavar="A,B", help="the species' names or number; picks them from files or a model"
     )
     group = command.add_argument_group("files (CSV, TSV, xlsx, rds or RData)")
     group.add_argument("--parameters", metavar="FILE", help="one row a species", **_REPEATABLE)
@@ -193,7 +204,7 @@ def parser() -> argparse.ArgumentParser:
     for name, (summary, flags) in ANALYSES.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", epilog=_EXAMPLE)
         for flag in flags:
-            command.add_argument(f"--{flag}", **_FLAGS[flag])
+            command.add_argument(f"--{_hyphenated(flag)}", **_FLAGS[flag])
         _add_model(command)
         _add_run(command)
         writers.append(command)

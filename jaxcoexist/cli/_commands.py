@@ -9,7 +9,9 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -17,15 +19,19 @@ import xarray as xr
 import jaxcoexist
 from jaxcoexist.cli import _fits, _model, _output, _values
 from jaxcoexist.cli._arguments import ANALYSES
+from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine.settings import whole_number
 from jaxcoexist.grid import axes
+from jaxcoexist.status import Status
 
 _MOST_CELLS_PRINTED = 1000
+# A file, and what writes a result to it.
+Job = tuple[Path, Callable[[xr.Dataset, Path], None]]
 
 
 def dispatch(options: argparse.Namespace) -> None:
-    {"models": _models, "fit": _fits.fit, "plot": _plot}.get(options.command, _analyse)(options)
+    {"models": _models, "fit": _fits.fit, "plot": _plot, "verify": _verify}.get(options.command, _analyse)(options)
 
 
 def _models(options: argparse.Namespace) -> None:
@@ -81,48 +87,85 @@ def _keywords(options: argparse.Namespace) -> dict[str, Any]:
     keywords = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.command == "sensitivity":
         keywords["parameters"] = keywords.pop("wrt", None)
+    if options.command == "partition":
+        keywords["pairs"] = keywords.pop("all_pairs")
+    if "definition" in keywords:
+        keywords["definition"] = keywords["definition"].replace("-", "_")
     return keywords | {"progress": False if options.quiet else None}
 
 
-def _analyse(options: argparse.Namespace) -> None:
-    name, force = options.command.replace("-", "_"), options.force
-    jobs: list[tuple[Any, Any]] = [
-        (_output.check(path, (".nc", ".csv"), force), _output.save) for path in options.output
-    ]
+def _jobs(options: argparse.Namespace) -> list[Job]:
+    """The files to write, other than the picture."""
+    jobs: list[Job] = [(_output.check(path, (".nc", ".csv"), options.force), _output.save) for path in options.output]
     if options.summary:
         if not (options.draws or _fits.wants_draws(options)):
             raise ValueError("--summary summarises --draws, or --bootstrap of a saved fit, and neither was given.")
-        jobs.append(
-            (
-                _output.check(options.summary, (".csv",), force),
-                lambda r, path: jaxcoexist.to_csv(jaxcoexist.summarize(r), path),
-            )
-        )
+        path = _output.check(options.summary, (".csv",), options.force)
+        jobs.append((path, lambda result, path: jaxcoexist.to_csv(jaxcoexist.summarize(result), path)))
+    return jobs
+
+
+def _picture(options: argparse.Namespace, model: Model, over: list[Any], sizes: dict[str, int]) -> Job:
+    from jaxcoexist.cli import _pictures
+
+    path = _output.check(options.plot, _output.PICTURES, options.force)
+    if options.command == "feasibility" and len(model.species) == 3 and options.size in (None, 3):
+        return path, lambda result, path: _pictures.draw_triangle(model, over, path)
+    pairs = {"resident": len(model.species)} if getattr(options, "all_pairs", False) else {}
+    _pictures.choose(options.command.replace("-", "_"), sizes | pairs)
+    return path, _pictures.draw
+
+
+def _share_flagged(result: xr.Dataset) -> float:
+    """A species paired with itself does not count."""
+    status = _output.in_chunks(result).status
+    return float(
+        ((status != Status.OK) & (status != Status.NOT_COMPUTED)).sum() / (status != Status.NOT_COMPUTED).sum()
+    )
+
+
+def _analyse(options: argparse.Namespace) -> xr.Dataset:
+    jobs, name = _jobs(options), options.command.replace("-", "_")
     model, over = _fits.build(options) if _fits.is_used(options) else _model.build(options)
     sizes = axes.parse(model, over).sizes
     if options.plot:
-        from jaxcoexist.cli import _pictures
-
-        _pictures.choose(name, sizes)
-        jobs.append((_output.check(options.plot, _output.PICTURES, force), _pictures.draw))
+        jobs.append(_picture(options, model, over, sizes))
     _fits.refuse_repeats(path for path, _ in jobs)
-    cells, printing = math.prod(sizes.values()), not jobs and not options.store
-    if printing and cells > _MOST_CELLS_PRINTED:
+    # The verdicts are few, and a store holds only the sweep that they are about.
+    cells, printing = math.prod(sizes.values()), name == "verify" or not (jobs or options.store)
+    if printing and cells > _MOST_CELLS_PRINTED and name != "verify":
         raise ValueError(f"{cells:,} cells are too many to print. Add -o result.nc, -o result.csv or --store run.zarr.")
 
     began = time.perf_counter()
     with _client(options) as client:
         result: xr.Dataset = getattr(jaxcoexist, name)(model, over=over, client=client, **_keywords(options))
     for path, writer in jobs:
-        _output.write(path, force, functools.partial(writer, result))
+        _output.write(path, options.force, functools.partial(writer, result))
     if printing:
         jaxcoexist.to_csv(result, sys.stdout)
     elif not options.quiet:
         written = ", ".join([*([options.store] if options.store else []), *(str(path) for path, _ in jobs)])
-        flagged = (
-            float((_output.in_chunks(result).status != 0).mean())
-            if name not in ("sweep_pairs", "niche_differences")
-            else None
+        took, flagged = time.perf_counter() - began, _share_flagged(result)
+        print(f"{cells:,} cells in {took:.1f} s, {flagged:.2%} flagged; wrote {written}", file=sys.stderr)
+    return result
+
+
+def _verify(options: argparse.Namespace) -> None:
+    if options.summary:
+        raise ValueError(
+            "verify checks a sample of the cells, so it has no --summary. Use 'jaxcoexist sweep' for that."
         )
-        note = "" if flagged is None else f", {flagged:.2%} flagged"
-        print(f"{cells:,} cells in {time.perf_counter() - began:.1f} s{note}; wrote {written}", file=sys.stderr)
+    with warnings.catch_warnings():
+        # The error below says the same, in flags.
+        warnings.filterwarnings("ignore", ".* disagree with the reference")
+        counts = jaxcoexist.tidy(_analyse(options)).verdict.value_counts()
+    tally = ", ".join(f"{verdict} {count}" for verdict, count in counts.items())
+    if "disagrees" in counts:
+        raise ValueError(
+            f"Some rates disagree with the reference ({tally}). Try 'jaxcoexist sweep --starts 8' for a second "
+            "attractor, and a longer --burn-in for a slow transient."
+        )
+    if "agrees" not in counts:
+        warnings.warn(f"No rate could be checked ({tally}).", stacklevel=1)
+    elif not options.quiet:
+        print(f"Verdicts: {tally}.", file=sys.stderr)

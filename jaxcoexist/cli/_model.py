@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcoexist import env, models, read
+from jaxcoexist.analyses.communities.subset import subset
 from jaxcoexist.cli import _values
 from jaxcoexist.contract import names, species
 from jaxcoexist.contract.model import Model
@@ -175,6 +176,9 @@ def _warn_of_overridden(set_by_flag: Iterable[str], model: Model, grid: axes.Gri
 
 def build(options: argparse.Namespace) -> tuple[Model, list[Any]]:
     found = find(options.model)
+    named = set() if _is_count(options.species or []) else set(options.species or ())
+    if isinstance(found, Model) and named and named < set(map(str, found.species)):
+        found = subset(found, options.species)
     kind: Any = found if inspect.isclass(found) else type(found)
     declared = kind.declarations()
     texts = _values.assignments("--set", options.set)

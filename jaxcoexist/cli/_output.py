@@ -57,7 +57,3 @@ def save(result: xr.Dataset, path: Path) -> None:
         in_chunks(result).drop_encoding().to_netcdf(path)
     else:
         to_csv(result, path)
-
-
-# A result and a summary are written the same way, to a file or to standard output.
-write_csv = save_summary = to_csv

@@ -16,7 +16,7 @@ from jaxcoexist import plot
 from jaxcoexist.summaries import summarize
 
 _DRAWS = ("chain", "draw")
-_NOT_AXES = (*_DRAWS, "invader", "resident", "parameter", "mechanism", "time", "species", "start")
+_NOT_AXES = (*_DRAWS, "invader", "resident", "parameter", "mechanism", "time", "species", "start", "community")
 
 
 def _summarised(variable: str) -> Callable[[xr.Dataset], Any]:
@@ -48,6 +48,7 @@ _PICTURES: dict[tuple[str, bool], list[Any]] = {
     ("boundary", True): [_summarised("threshold")],
     ("niche_differences", False): [plot.wedge, plot.wedge],
     ("niche_differences", True): [plot.wedge],
+    ("feasibility", True): [_summarised("omega")],
     ("simulate", False): [plot.trajectory, plot.bifurcation],
 }
 
@@ -55,6 +56,11 @@ _PICTURES: dict[tuple[str, bool], list[Any]] = {
 def choose(analysis: str, sizes: Mapping[Any, int]) -> Callable[[xr.Dataset], Any]:
     axes = [str(dim) for dim, size in sizes.items() if size > 1 and dim not in _NOT_AXES]
     pictures = _PICTURES.get((analysis, any(dim in sizes for dim in _DRAWS)), [])
+    if analysis == "partition" and "resident" in sizes:
+        raise ValueError(
+            "A picture of a partition shows one pair. Save the result, and use 'jaxcoexist plot --select invader=A "
+            "--select resident=B'."
+        )
     if not pictures:
         raise ValueError(f"There is no standard picture for this result of {analysis}. Save it as CSV and draw that.")
     if len(axes) >= len(pictures) or pictures[len(axes)] is None:
@@ -70,6 +76,13 @@ def draw(result: xr.Dataset, path: Path) -> None:
     matplotlib.use("agg")
     ax = choose(result.attrs["analysis"], result.status.sizes)(result)
     ax.figure.savefig(path, dpi=150)
+
+
+def draw_triangle(model: jaxcoexist.Model, over: list[Any], path: Path) -> None:
+    matplotlib.use("agg")
+    ax = plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
+    plot.triangle(model, over, ax=ax)
+    plt.savefig(path, dpi=150)
 
 
 def draw_fit(picture: Callable[..., Any], fit: jaxcoexist.Fit, path: Path) -> None:

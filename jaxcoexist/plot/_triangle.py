@@ -64,7 +64,7 @@ def _cells(ax: Axes, form: linear.LinearForm) -> tuple[list[Any], str]:
         ax.add_collection(PolyCollection(list(some), facecolors="none", edgecolors=colour, alpha=0.25, linewidths=0.6))
         handles.append(Line2D([], [], color=colour, linewidth=0.6, label=f"domains of {len(some)} of {len(domains):,}"))
     for chosen, marker, k, label in ((feasible, ".", 0, "feasible"), (~feasible, "x", 1, "not feasible")):
-        label = f"{label}: {chosen.mean():.0%}"
+        label = f"{label}: {chosen.mean():.1%}"
         handles += ax.plot(*points[chosen].T, marker, color=style.COLOURS[k], markersize=3, alpha=0.6, label=label)
     missing = int(np.isnan(points[:, 0]).sum())
     return handles, f"; {missing} not shown" if missing else ""

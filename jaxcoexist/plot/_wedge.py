@@ -20,6 +20,7 @@ _MOST_LABELS = 15
 _FEW_POINTS = 20
 _DRAWS = {"chain", "draw"}
 _PERCENTILES = (2.5, 50, 97.5)
+_EDGE_OF_DRAWS = 99
 
 
 class _Cloud(NamedTuple):
@@ -107,8 +108,10 @@ def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         pairs, of_draws = "resident" in result.coords, bool(grid) and grid <= _DRAWS
         every = list(_pairs(result) if pairs else _species(result))
     clouds = [cloud.placed() for cloud in every]
-    widest = max([1, *(1.1 * cloud.overlap.max(initial=0) for cloud in clouds)])
-    tallest = max([10, *(1.6 * np.maximum(cloud.ratio, 1 / cloud.ratio).max(initial=0) for cloud in clouds)])
+    # A few wild draws must not squeeze the rest into a corner.
+    edge, drawn = _EDGE_OF_DRAWS if of_draws else 100, [cloud for cloud in clouds if len(cloud.ratio)]
+    widest = max([1, *(1.1 * np.percentile(cloud.overlap, edge) for cloud in drawn)])
+    tallest = max([10, *(1.6 * np.percentile(np.maximum(cloud.ratio, 1 / cloud.ratio), edge) for cloud in drawn)])
 
     ax = style.axes(ax)
     handles = _regions(ax, widest, tallest, pairs)
@@ -116,7 +119,7 @@ def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         look: dict[str, Any] = {"marker": "o", "color": "black"}
         if len(clouds) <= _MOST_LABELS:
             look = {"marker": "os^DvP*"[k % 7], "color": style.line_style(k)["color"]}
-            share = f": {cloud.invades.mean():.0%} {'coexist' if pairs else 'invade'}" if of_draws else ""
+            share = f": {cloud.invades.mean():.1%} {'coexist' if pairs else 'invade'}" if of_draws else ""
             handles.append(Line2D([], [], linestyle="", markeredgecolor="black", label=cloud.label + share, **look))
         _draw(ax, cloud, look, of_draws)
     if of_draws:
@@ -125,7 +128,9 @@ def wedge(result: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:
         handles.append(Line2D([], [], color="grey", marker="x", linestyle="", label="flagged"))
     ax.set(xlabel="niche overlap, ρ", ylabel=f"fitness ratio, {'first / second' if pairs else 'invader / residents'}")
     ax.set(yscale="log", xlim=(0, widest), ylim=(1 / tallest, tallest))
-    if missing := sum(len(cloud.ratio) for cloud in every) - sum(len(cloud.ratio) for cloud in clouds):
-        ax.set_title(f"{missing} not shown: facilitation, or no value", fontsize="small")
+    missing = sum(len(cloud.ratio) for cloud in every) - sum(len(cloud.ratio) for cloud in clouds)
+    beyond = sum(((c.overlap > widest) | (abs(np.log(c.ratio)) > np.log(tallest))).sum() for c in clouds)
+    notes = {"not shown: facilitation, or no value": missing, "beyond the axes": beyond}
+    ax.set_title("; ".join(f"{count} {note}" for note, count in notes.items() if count), fontsize="small")
     style.legend_beside(ax, handles)
     return ax

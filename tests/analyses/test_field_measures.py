@@ -323,7 +323,7 @@ def test_the_wedge_shows_draws_and_their_share():
     ax = jc.plot.wedge(found)
     np.testing.assert_allclose(ax.lines[0].get_xdata(), np.sqrt(draws["alpha[a,b]"][:3] * 0.04 / 0.03))
     assert ax.get_title().startswith("1 not shown")
-    assert "a / b: 75% coexist" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert "a / b: 75.0% coexist" in [text.get_text() for text in ax.get_legend().get_texts()]
     whole = jc.niche_differences(POOL, {"alpha[c,b]": [0.02, 0.03]}, community=True)
     np.testing.assert_allclose(jc.plot.wedge(whole).lines[2].get_ydata(), whole.fitness_ratio.sel(invader="c"))
 
