@@ -1,0 +1,121 @@
+"""Models whose species are divided into classes: stages, sizes or patches.
+
+The engine holds such a species as its total density and its mix, the share of the total that is in each class.
+A mix is defined for an absent species too, and that is how an invader is followed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcoexist.contract.mesh import Mesh
+from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.declared import Labels
+from jaxcoexist.numerics.jaxprs import seamless
+
+#: The name of the mix, among the state and among the limiting factors.
+MIX = "mix"
+Mix = Float[jax.Array, "species class"]
+
+
+@seamless
+def unless_negative(x: jax.Array) -> jax.Array:
+    """NaN in place of a negative number, which a sum would otherwise hide."""
+    return jnp.where(x < 0, np.nan, x)
+
+
+class Subdivided(Model):
+    """``factors``, ``advance`` and ``initial`` deal in densities as (species, class)."""
+
+    #: What results call the dimension of the classes.
+    _dimension: ClassVar[str]
+
+    def _classes(self) -> tuple[Hashable, ...]:
+        """The label of each class."""
+        raise NotImplementedError
+
+    def _scale(self) -> int:
+        """The sum of a species' densities over the classes, when the species' own density is 1."""
+        return 1
+
+    def _transitions(self, factors: Arrays) -> jax.Array:
+        """Whatever ``_apply`` needs of this year, with species on the first axis."""
+        raise NotImplementedError
+
+    def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
+        """What the mixes of some species have become a year later, before they are scaled to sum to 1."""
+        raise NotImplementedError
+
+    def growth(self, factors: Arrays) -> jax.Array:
+        """The growth of each species' total, given its ``"mix"`` among the factors."""
+        return self._apply(self._transitions(without_mix(factors)), factors[MIX], slice(None)).sum(axis=-1)
+
+
+def without_mix(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in arrays.items() if name != MIX}
+
+
+class StructuredModel(Subdivided):
+    """A community in discrete time whose species have stages or sizes. Subclass it as you would ``Model``.
+
+    ``stages`` is a tuple of names, a count or a ``Mesh``. In ``factors``, ``advance`` and ``initial``, ``N`` has the
+    shape (species, stage). ``projection`` takes the place of ``growth``. A parameter that is declared with
+    ``per_species(ndim=1)`` and has one value a stage can be named by it, as in ``"survival[1,adult]"``.
+
+    >>> import jax.numpy as jnp, jaxcoexist as jc
+    >>> class Biennial(jc.StructuredModel):
+    ...     stages = ("rosette", "flowering")
+    ...     Y = jc.per_species(0)
+    ...     def factors(self, N, state):
+    ...         return {"C": jnp.sum(N[:, 1])}
+    ...     def projection(self, factors):
+    ...         return self.matrices([[0, self.Y / (1 + factors["C"])], [0.5, 0]])
+    >>> [round(float(rate), 3) for rate in jc.invasion_rates(Biennial(Y=[8, 4]))]
+    [0.347, -0.347]
+    """
+
+    stages: Any
+    _dimension = "stage"
+
+    def projection(self, factors: Arrays) -> Float[jax.Array, "species to from"]:
+        """Each species' matrix for this year, from its own parameters and the limiting factors."""
+        raise NotImplementedError("a structured model needs a method projection(self, factors)")
+
+    def matrices(self, rows: list[list[Any]]) -> Float[jax.Array, "species to from"]:
+        """A projection from one matrix written out by rows, each entry a number or one a species."""
+        shape = (len(self.species),)
+        return jnp.stack([jnp.stack([jnp.broadcast_to(x * 1.0, shape) for x in row], -1) for row in rows], -2)
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._classes()
+
+    def _classes(self) -> tuple[Hashable, ...]:
+        stages = getattr(self, "stages", None)
+        if isinstance(stages, Mesh):
+            return tuple(stages.z.tolist())
+        if isinstance(stages, int | np.integer) and stages >= 1:
+            return tuple(range(1, int(stages) + 1))
+        if isinstance(stages, tuple | list) and 0 < len(stages) == len(set(map(str, stages))):
+            return tuple(map(str, stages))
+        raise ValueError(
+            f'{type(self).__name__}.stages must be different names, as in stages = ("juvenile", "adult"), a count '
+            f"or a jc.Mesh, but is {stages!r}."
+        )
+
+    @classmethod
+    def _named_axis(cls) -> Labels:
+        stages = getattr(cls, "stages", None)
+        return tuple(map(str, stages)) if isinstance(stages, tuple | list) else ()
+
+    def _transitions(self, factors: Arrays) -> jax.Array:
+        return jnp.asarray(self.projection(factors), float)
+
+    def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
+        return (unless_negative(transitions[species]) * mix[:, None, :]).sum(axis=-1)

@@ -1,0 +1,208 @@
+"""Models with stages, sizes or patches. Each species is a total, as in any map, and a mix that sums to 1.
+
+The residents' mixes belong to a row. An invader's depends on its own parameters, so it is held apart, with the
+column axis, and the residents are still computed once for each row. A mix is held as plain shares, or in log space
+as their logs. It is no level: it need never settle, and it may be too large to keep a history of.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.contract.subdivided import MIX, Mix, Subdivided, without_mix
+from jaxcoexist.engine import equations
+from jaxcoexist.engine.backends.cells import Cells
+from jaxcoexist.engine.backends.layout import during
+from jaxcoexist.engine.forcing.years import Block, Forcing
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.steppers.base import Levels, Moment, Passage, State, Year, floor
+from jaxcoexist.engine.steppers.maps import MapStepper
+from jaxcoexist.engine.steppers.measure import Measure
+from jaxcoexist.engine.symbolic.outline import Shapes
+from jaxcoexist.numerics.wide import safe_log
+
+INVADER_MIX = "invader's mix"
+_MIXES = (MIX, INVADER_MIX)
+
+
+class MixStepper(MapStepper):
+    by_column = (INVADER_MIX,)
+    has_detail = True
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        if plan.clamped:
+            raise ValueError(
+                "This analysis holds each species at one density, which has no meaning with stages or patches. Use "
+                "jc.sweep_pairs for the invasion rates of each pair, and jc.partition for what stabilizes them."
+            )
+        self._classes = plan.outline.state[MIX][1]
+        # Which species are invaders is known, or else any may be one whose parameters differ between columns.
+        self._invaders: slice | None = None
+        if plan.invader is not None:
+            self._invaders = slice(plan.invader, plan.invader + 1)
+        elif not all(edit.moves_residents for edit in plan.edits):
+            self._invaders = slice(None)
+
+    @property
+    def shapes(self) -> Shapes:
+        return without_mix(super().shapes)
+
+    def is_density(self, name: str) -> bool:
+        return self.plan.log_space if name in _MIXES else super().is_density(name)
+
+    def start(self, values: Arrays, scale: jax.Array, other_scale: jax.Array, given: Arrays) -> Arrays:
+        state = super().start(values, scale, other_scale, given)
+        # Only a mix with some of every class is sure to find the invader's fastest way to grow.
+        even = jnp.full_like(state[MIX], -np.log(self._classes) if self.plan.log_space else 1 / self._classes)
+        mix = jnp.where(scale[:, None] > 0, state[MIX], even)
+        state[MIX] = mix if self.plan.invader is None else self.of_residents(mix)
+        return state if self._invaders is None else state | {INVADER_MIX: even[self._invaders]}
+
+    def _nudged(self, variables: Arrays) -> Arrays:
+        # As a density, so that an empty stage stays empty.
+        return super()._nudged(without_mix(variables)) | {MIX: super()._nudged({"N": variables[MIX]})["N"]}
+
+    def _equations(self, model: Model, variables: Arrays, log: bool) -> Year:
+        assert isinstance(model, Subdivided)
+        everyone = self.plan.invader is None
+        N, state = self.with_absent(variables["N"]), self.other_state(variables)
+        invading = state.pop(INVADER_MIX, None)
+        state[MIX] = state[MIX] if everyone else self.with_absent(state[MIX], 1 / self._classes)
+        limiting = equations.factors(model, N, state)
+        carry = functools.partial(equations.carry, model, equations.transitions(model, limiting))
+        growth, mix = carry(state[MIX], slice(None)) if everyone else self._of_residents(carry, state[MIX])
+        other = equations.advance(model, N, state, limiting) | {MIX: mix}
+        if invading is not None and self._invaders is not None:
+            own, other[INVADER_MIX] = carry(invading, self._invaders)
+            growth, limiting[MIX] = _placed(growth, own, self._invaders), _placed(state[MIX], invading, self._invaders)
+        return Year(limiting, growth, other)
+
+    def _of_residents(
+        self, carry: Callable[[Mix, slice], tuple[jax.Array, Mix]], mix: Mix
+    ) -> tuple[jax.Array, jax.Array]:
+        """Every species' growth, unknown for those that are not followed, and the residents' next mixes."""
+        runs = [slice(run[0], run[-1] + 1) for run in self._runs() if self.plan.present[run[0]]]
+        growth, mixes = zip((mix[:0, 0], mix[:0]), *(carry(mix[run], run) for run in runs), strict=True)
+        return self.with_absent(jnp.concatenate(growth), np.nan), jnp.concatenate(mixes)
+
+    def _year(self, values: Arrays, variables: Arrays) -> Year:
+        # Growth here is never negative, and without a guard the invader's can be computed alone.
+        return super()._year(values, variables) if self.plan.log_space else self.year(values, variables)
+
+    def moment(self, values: Arrays, variables: Arrays) -> Moment:
+        now = super().moment(values, variables)
+        return dataclasses.replace(now, state=_without_invader(now.state) | {MIX: now.factors[MIX]})
+
+    def _measures_at_once(self, cells: Cells) -> bool:
+        return True
+
+    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Callable[[jax.Array, Any], Any]:
+        residents, values = super()._stepping(cells, forcing, block), forcing.parameters.values(block.drivers)
+
+        def invader(values: Arrays, variables: Arrays) -> Arrays:
+            return {INVADER_MIX: self.step(values, variables)[INVADER_MIX]}
+
+        def step(year: jax.Array, variables: Any) -> Any:
+            after = residents(year, _without_invader(variables))
+            return after | cells.lift(invader)(during(values, year, 1), variables) if self._invaders else after
+
+        return step
+
+    def detail(self, state: State) -> State:
+        return {name: x for name, x in state.items() if name in _MIXES}
+
+    def has_returned(self, then: State, now: State) -> Bool[jax.Array, "1 row"]:
+        def same(name: str) -> jax.Array:
+            old, new, is_log = then[name], now[name], self.is_density(name)
+            close = (new == old) | (jnp.abs(new - old) <= self.rounding * (jnp.abs(new) + is_log))
+            if is_log or name in _MIXES:
+                # What is too rare to matter, and has fallen, will never matter again.
+                close |= (old < (floor(old) if is_log else np.exp(floor(old)))) & (new <= old)
+            return _in_every(close)
+
+        return functools.reduce(jnp.logical_and, map(same, then))
+
+    def by_variable(self, levels: Levels) -> State:
+        """Each class of a mix has its species' level, and so has an absent species' mix none."""
+        found = super().by_variable(levels)
+        each = jax.vmap(self.with_absent, -1, -1)(found["N"][:, 0, 0])[:, None, None, None]
+        return found | {MIX: jnp.broadcast_to(each, (len(each), self._classes, *each.shape[2:]))}
+
+    def condensed(self, moments: State) -> State:
+        """Uneven weights, so that a change in the mix shows even when the total stays the same."""
+        weights = (1 + np.arange(self._classes) * 0.6180339887 % 1).reshape(-1, 1, 1, 1)
+        return moments | {
+            name: (x * jnp.broadcast_to(weights, x.shape).astype(x.dtype)).sum(axis=-4)
+            for name, x in self.detail(moments).items()
+        }
+
+
+class PatchStepper(MixStepper):
+    """The other state has a value in every patch too. Its levels are means over the patches."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self._by_patch = MixStepper(plan)
+
+    @property
+    def shapes(self) -> Shapes:
+        return {name: shape if name == "N" else shape[:-1] for name, shape in self._by_patch.shapes.items()}
+
+    def _nudged(self, variables: Arrays) -> Arrays:
+        """Alike in every patch, so that identical patches stay one model."""
+        other = without_mix(self.other_state(variables))
+        nudge = jax.vmap(lambda x: MapStepper._nudged(self, x | {"N": variables["N"]}), -1, -1, axis_size=self._classes)
+        nudged = nudge(other)
+        return nudged | {"N": nudged["N"][:, 0], MIX: variables[MIX]}
+
+    def levels(self, state: State) -> Levels:
+        def mean(name: str) -> jax.Array:
+            if not self.is_density(name):
+                return state[name].mean(axis=-4)
+            top = state[name].max(axis=-4, keepdims=True)
+            top = jnp.where(jnp.isfinite(top), top, 0)
+            return safe_log(jnp.exp(state[name] - top).mean(axis=-4)) + top.squeeze(-4)
+
+        return super().levels({name: state[name] if name == "N" else mean(name) for name in self.shapes})
+
+    def by_variable(self, levels: Levels) -> State:
+        found = super().by_variable(levels)
+        return found | {
+            name: jnp.repeat(jnp.expand_dims(found[name], -4), self._classes, -4) for name in self.plan.outline.state if name != MIX
+        }
+
+    def detail(self, state: State) -> State:
+        return self.other_state(state)
+
+    def advance(self, cells: Cells, forcing: Forcing, state: State, block: Block, measure: Measure | None) -> Passage:
+        passage = self._by_patch.advance(cells, forcing, state, block, measure)
+        high, low = (self.levels(MapStepper.by_variable(self._by_patch, x)) for x in (passage.high, passage.low))
+        left_range = passage.left_range
+        # A patch that nobody reaches must come back from its own share, which plain floats may round to zero.
+        for mix in () if self.plan.log_space else self._by_patch.detail(passage.state).values():
+            left_range |= ~_in_every(mix > np.exp(floor(mix)))
+        return passage._replace(high=high, low=low, left_range=left_range)
+
+
+def _without_invader(variables: dict[str, Any]) -> dict[str, Any]:
+    return {name: x for name, x in variables.items() if name != INVADER_MIX}
+
+
+def _placed(whole: jax.Array, part: jax.Array, where: slice) -> jax.Array:
+    start, stop, _ = where.indices(len(whole))
+    return jnp.concatenate([whole[:start], part, whole[stop:]])
+
+
+def _in_every(holds: Bool[jax.Array, "... row"]) -> Bool[jax.Array, "1 row"]:
+    """Whether something holds in all the entries and columns of each row."""
+    return holds.all(axis=tuple(range(holds.ndim - 1)))[None]
