@@ -16,6 +16,16 @@ import numpy as np
 REQUIRED: Any = inspect.Parameter.empty
 
 
+class Patches(NamedTuple):
+    """How a parameter of a landscape differs between patches, which are its last axis."""
+
+    number: int
+    # Whether its value, or each field of its environment, is given for every patch.
+    tabled: bool
+    # Whether each patch draws its own years.
+    independent: bool
+
+
 @dataclass(frozen=True)
 class Parameter:
     """A number or array that can be swept and differentiated."""
@@ -28,6 +38,7 @@ class Parameter:
     doc: str = ""
     # Axes after the species axes; None where any shape will do.
     ndim: int | None = 0
+    patches: Patches | None = None
 
     @property
     def range_text(self) -> str:
@@ -243,6 +254,11 @@ class Declared:
     def _parameters(cls) -> dict[str, Parameter]:
         return {name: d for name, d in cls.declarations().items() if isinstance(d, Parameter)}
 
+    @classmethod
+    def _named_axis(cls) -> Labels:
+        """Names that an axis other than the species' may carry, in the order in which the equations take them."""
+        return ()
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         signature, owner = self.__signature__, type(self).__name__
         for name in kwargs:
@@ -274,6 +290,8 @@ class Declared:
         species = arguments.get("species")
         names = [str(name) for name in (species if isinstance(species, Collection) else next(owned, ()))]
         orders = {frozenset(names): list(dict.fromkeys(names))}
+        if own := [str(label) for label in self._named_axis()]:
+            orders[frozenset(own)] = own
         return {name: x.following(orders, parameters[name].species_axes) for name, x in found.items()}
 
     def _accept(self, name: str, parameter: Parameter, value: Any) -> Any:

@@ -132,7 +132,9 @@ class Landscape(Subdivided):
         count, declared = self._spread.count, self._parameters()
         for name, parameter in declared.items():
             if parameter.patches and parameter.patches.tabled and self._shape(name)[-1:] not in ((1,), (count,)):
-                raise ValueError(f"{name} has shape {self._shape(name)}, but its last axis must be the {count} patches.")
+                raise ValueError(
+                    f"{name} has shape {self._shape(name)}, but its last axis must be the {count} patches."
+                )
         if is_traced(self):
             return
         tabled = {name: x for name, x in self._by_patch().items() if declared[name].patches.tabled}  # type: ignore[union-attr]
@@ -182,7 +184,9 @@ def _landscape(
 
     values = model._arguments() | _with_tables(model, found)
     tabled, alone = {name.partition(".")[0] for name in found}, _independent(model, values, independent)
-    by_patch = tuple((name, Patches(math.prod(layout), name in tabled, name in alone)) for name in sorted(tabled | alone))
+    by_patch = tuple(
+        (name, Patches(math.prod(layout), name in tabled, name in alone)) for name in sorted(tabled | alone)
+    )
     scaled = tuple(sorted(name for name in found if "." not in name))
     kind = _kind(type(model), _spread(layout, matrix, kernel), by_patch, scaled)
     species = model.species if model._species_given else len(model.species)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,21 @@ class Target:
     shape: tuple[int, ...]
     parameter: Parameter
     species_axes: int
+    # The names along any other axis that has this many entries, such as the stages.
+    labels: tuple[Hashable, ...] = ()
+
+    def labels_along(self, axis: int, species: Sequence[Hashable]) -> Sequence[Hashable]:
+        if axis < self.species_axes:
+            return species
+        return self.labels if len(self.labels) == self.shape[axis] else range(1, self.shape[axis] + 1)
 
 
 def leaves(model: Any) -> dict[str, Target]:
     """Every array that can be swept, whole."""
-    found = {}
+    found, labels = {}, model._named_axis()
 
     def add(leaf: str, shape: tuple[int, ...], parameter: Parameter, species_axes: int) -> None:
-        found[leaf] = Target(leaf, tuple(range(int(np.prod(shape)))), shape, parameter, species_axes)
+        found[leaf] = Target(leaf, tuple(range(int(np.prod(shape)))), shape, parameter, species_axes, labels)
 
     for name, parameter in model._parameters().items():
         value, shape = getattr(model, name), model._shape(name)
@@ -41,7 +48,7 @@ def leaves(model: Any) -> dict[str, Target]:
             if field in value._entrywise:
                 add(f"{name}.{field}", shape, declared, parameter.species_axes)
             elif field not in value._data:
-                add(f"{name}.{field}", (), correlation_range(shape) if field == "rho" else declared, 0)
+                add(f"{name}.{field}", (), correlation_range(shape, parameter) if field == "rho" else declared, 0)
     return found
 
 
@@ -52,7 +59,7 @@ def entry_names(target: Target, species: Sequence[Hashable]) -> list[str]:
     names = []
     for entry in target.entries:
         index = np.unravel_index(entry, target.shape)
-        parts = [str(species[int(i)] if axis < target.species_axes else i + 1) for axis, i in enumerate(index)]
+        parts = [str(target.labels_along(axis, species)[int(i)]) for axis, i in enumerate(index)]
         short = len(parts) == 1 and parts[0] == str(index[0] + 1) and not target.leaf[-1].isdigit()
         names.append(target.leaf + parts[0] if short else f"{target.leaf}[{','.join(parts)}]")
     return names
@@ -85,21 +92,25 @@ def resolve(model: Any, name: str) -> Target:
     parts = match[2].split(",") if len(whole.shape) > 1 else [match[2]]
     if len(parts) != len(whole.shape):
         example = entry_names(whole, model.species)[-1]
-        raise ValueError(f"{name!r} does not fit {leaf}, which has shape {whole.shape}; write {example!r}.")
+        scale = f" To multiply its value in every patch, use {leaf}_scale." * (f"{leaf}_scale" in known)
+        raise ValueError(f"{name!r} does not fit {leaf}, which has shape {whole.shape}; write {example!r}.{scale}")
     try:
         index = [
-            species_index(part, model.species) if axis < whole.species_axes else _position(part, size)
+            species_index(part, model.species) if axis < whole.species_axes else _position(part, size, whole.labels)
             for axis, (part, size) in enumerate(zip(parts, whole.shape, strict=True))
         ]
     except ValueError as error:
         raise ValueError(f"In {name!r}: {error}") from None
     entry = int(np.ravel_multi_index(tuple(index), whole.shape))
-    return Target(leaf, (entry,), whole.shape, whole.parameter, whole.species_axes)
+    return replace(whole, entries=(entry,))
 
 
-def _position(text: str, size: int) -> int:
+def _position(text: str, size: int, labels: Sequence[Hashable]) -> int:
+    names = [str(label) for label in labels] if len(labels) == size else []
+    if text.strip() in names:
+        return names.index(text.strip())
     if not text.strip().isdecimal() or not 1 <= int(text) <= size:
-        raise ValueError(f"{text!r} is not a position from 1 to {size}.")
+        raise ValueError(f"{text!r} is not a position from 1 to {size}{' or one of ' * bool(names)}{', '.join(names)}.")
     return int(text) - 1
 
 

@@ -164,9 +164,14 @@ def check_shape(name: str, parameter: Parameter, value: Any, count: int) -> None
             )
     rho = getattr(value, "rho", None) if isinstance(value, Environment) else None
     if rho is not None and not is_traced(rho):
-        correlation_range(full).check(f"With {np.prod(full, dtype=int)} correlated values, {name}.rho", rho)
+        allowed = correlation_range(full, parameter)
+        allowed.check(f"With {_correlated(full, parameter)} correlated values, {name}.rho", rho)
 
 
-def correlation_range(shape: tuple[int, ...]) -> Parameter:
+def _correlated(shape: tuple[int, ...], parameter: Parameter) -> int:
+    return int(np.prod(shape[:-1] if parameter.patches and parameter.patches.tabled else shape))
+
+
+def correlation_range(shape: tuple[int, ...], parameter: Parameter) -> Parameter:
     """m variables cannot all have a correlation below -1/(m - 1)."""
-    return Parameter(0, -1 / max(int(np.prod(shape)) - 1, 1), 1)
+    return Parameter(0, -1 / max(_correlated(shape, parameter) - 1, 1), 1)

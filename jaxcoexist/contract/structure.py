@@ -9,8 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.model import ContinuousModel, Model
-from jaxcoexist.declared import Option, Parameter, is_traced
+from jaxcoexist.contract.subdivided import Subdivided
+from jaxcoexist.declared import Option, Parameter, Patches, is_traced
 from jaxcoexist.env import Periodic, Series
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._distributions import Distribution
@@ -26,6 +28,22 @@ class Form:
     bounds: tuple[float, float]
     environment: type[Environment] | None
     resampled: bool
+    patches: Patches | None = None
+
+    @property
+    def leaf_shape(self) -> tuple[int, ...]:
+        """The shape in which it is given. That has one value for all the patches, if only their draws differ."""
+        return (*self.shape[:-1], 1) if self.patches and not self.patches.tabled else self.shape
+
+    @property
+    def draw_shape(self) -> tuple[int, ...]:
+        """The shape of a year's random numbers."""
+        return (*self.shape[:-1], 1) if self.patches and not self.patches.independent else self.shape
+
+    @property
+    def local_shape(self) -> tuple[int, ...]:
+        """Its shape in one patch."""
+        return self.shape[:-1] if self.patches else self.shape
 
     @property
     def size(self) -> int:
@@ -56,6 +74,20 @@ class Structure:
     @property
     def continuous(self) -> bool:
         return issubclass(self.kind, ContinuousModel)
+
+    @property
+    def subdivided(self) -> bool:
+        """Whether species have stages or patches."""
+        return issubclass(self.kind, Subdivided)
+
+    @property
+    def local(self) -> Structure | None:
+        """The model in one patch, if this is a landscape."""
+        if not issubclass(self.kind, Landscape):
+            return None
+        own = (self.form(name) for name in self.kind._local._parameters())
+        forms = tuple(replace(form, shape=form.local_shape, patches=None) for form in own)
+        return replace(self, kind=self.kind._local, forms=forms)
 
     @property
     def varying(self) -> tuple[Form, ...]:
@@ -117,18 +149,21 @@ def split(model: Model) -> tuple[Structure, dict[str, Any]]:
 def _form(name: str, parameter: Parameter, value: Any, shape: tuple[int, ...]) -> Form:
     environment = type(value) if isinstance(value, Environment) else None
     resampled = isinstance(value, Series) and bool(value.resample)
-    return Form(name, shape, parameter.species_axes, (parameter.low, parameter.high), environment, resampled)
+    if (patches := parameter.patches) is not None:
+        shape = (*(shape[:-1] if patches.tabled else shape), patches.number)
+    return Form(name, shape, parameter.species_axes, (parameter.low, parameter.high), environment, resampled, patches)
 
 
 def _arrays(form: Form, value: Any) -> dict[str, Any]:
     def spread(array: Any, shape: tuple[int, ...]) -> Any:
+        array = array[..., None] if form.patches and not form.patches.tabled else array
         return (jnp if is_traced(array) else np).broadcast_to(array, shape)
 
     if not isinstance(value, Environment):
-        return {form.name: spread(value, form.shape)}
+        return {form.name: spread(value, form.leaf_shape)}
     fields = {field: getattr(value, field) for field in value._parameters()}
     for field in value._entrywise:
-        fields[field] = spread(fields[field], form.shape)
+        fields[field] = spread(fields[field], form.leaf_shape)
     if isinstance(value, Series):
         years = value.values.reshape(value.values.shape + (1,) * (len(form.shape) + 1 - value.values.ndim))
         fields["values"] = spread(years, (len(years), *form.shape))

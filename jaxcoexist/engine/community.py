@@ -92,9 +92,9 @@ class Community:
             return Edit(leaf, entries, True, additive)
         form = self.structure.form(leaf)
         if form.species_axes:
-            index = np.unravel_index(entries, form.shape)
+            index = np.unravel_index(entries, form.leaf_shape)
             moved = [self._place[i] if axis < form.species_axes else i for axis, i in enumerate(index)]
-            entries = tuple(sorted(np.ravel_multi_index(moved, form.shape).tolist()))
+            entries = tuple(sorted(np.ravel_multi_index(moved, form.leaf_shape).tolist()))
         return Edit(leaf, entries, any((form.name, e) in self.dependence.trajectory for e in entries), additive)
 
     def _is_entrywise(self, leaf: str) -> bool:

@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.contract.subdivided import MIX, Mix, StructuredModel, Subdivided, without_mix
 from jaxcoexist.declared import is_traced
+from jaxcoexist.numerics.jaxprs import seamless
 
 
 class ModelError(ValueError):
@@ -56,21 +58,68 @@ def _call(model: Model, method: str, *arguments: Any) -> Any:
 
 
 def _signature(method: str) -> str:
-    return f"({', '.join(inspect.signature(getattr(ContinuousModel, method)).parameters)})"
+    declared = getattr(ContinuousModel, method, None) or getattr(StructuredModel, method)
+    return f"({', '.join(inspect.signature(declared).parameters)})"
 
 
 def _floats(model: Model, method: str, result: Any) -> Arrays:
     if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
         raise ModelError(f'{type(model).__name__}.{method} must return a dict such as {{"C": ...}}.')
+    if isinstance(model, Subdivided) and MIX in result:
+        raise ModelError(f"{type(model).__name__}.{method} returns {MIX!r}, a name that results need. Choose another.")
     return {name: jnp.asarray(value, float) for name, value in result.items()}
 
 
+def _as_written(model: Model, N: jax.Array, state: Arrays) -> tuple[jax.Array, Arrays]:
+    """With stages or patches, the model's own methods take the density in each, and no mix."""
+    if not isinstance(model, Subdivided):
+        return N, state
+    return (N * model._scale())[:, None] * state[MIX], without_mix(state)
+
+
 def factors(model: Model, N: jax.Array, state: Arrays) -> Arrays:
-    return _floats(model, "factors", _call(model, "factors", N, state))
+    found = _floats(model, "factors", _call(model, "factors", *_as_written(model, N, state)))
+    return found | {MIX: state[MIX]} if isinstance(model, Subdivided) else found
+
+
+def transitions(model: Subdivided, limiting: Arrays) -> jax.Array:
+    """What a year does to each species' classes."""
+    if not isinstance(model, StructuredModel):
+        return model._transitions(without_mix(limiting))
+    result, stages = _call(model, "projection", without_mix(limiting)), len(model._classes())
+    shape, wanted = getattr(result, "shape", None), (len(model.species), stages, stages)
+    if shape != wanted:
+        got = f"is {type(result).__name__}" if shape is None else f"has shape {shape}"
+        raise ModelError(
+            f"{type(model).__name__}.projection must return an array (species, to, from) of shape {wanted}, but its "
+            f"result {got}. self.matrices([[...], ...]) makes one from the rows of a matrix."
+        )
+    return jnp.asarray(result, float)
+
+
+@seamless
+def _shares(parts: jax.Array, total: jax.Array, otherwise: jax.Array) -> jax.Array:
+    some = total[:, None] > 0
+    return jnp.where(some, parts * (1 / jnp.where(some, total[:, None], 1)), otherwise)
+
+
+def carry(model: Subdivided, year: jax.Array, mix: Mix, species: slice) -> tuple[jax.Array, Mix]:
+    """The growth factors of some species and their next mixes, from the year's ``transitions``."""
+    parts = model._apply(year, mix, species)
+    total = parts.sum(axis=-1)
+    return total, _shares(parts, total, mix)
+
+
+def total_and_mix(model: Subdivided, N: jax.Array) -> Arrays:
+    """Densities as (species, class) in the engine's terms. A species with none has an even mix."""
+    total = N.sum(axis=-1)
+    return {"N": total / model._scale(), MIX: _shares(N, total, jnp.full_like(N, 1 / N.shape[-1]))}
 
 
 def growth(model: Model, limiting: Arrays, log: bool) -> jax.Array:
     """The growth factor, or with ``log`` its logarithm, which in continuous time is the rate itself."""
+    if isinstance(model, Subdivided) and not log:
+        return carry(model, transitions(model, limiting), limiting[MIX], slice(None))[0]
     method = "log_growth" if log else "growth"
     result = _call(model, method, limiting)
     count = len(model.species)
@@ -89,13 +138,37 @@ def initial(model: Model) -> Arrays:
     start = _floats(model, "initial", _call(model, "initial"))
     count = len(model.species)
     N = start.get("N", jnp.ones(()))
+    if isinstance(model, Subdivided):
+        return start | total_and_mix(model, _by_class(model, N))
     if N.shape not in ((), (count,)):
         raise ModelError(f'{type(model).__name__}.initial must give "N" as a number or {count} values.')
     return {**start, "N": jnp.broadcast_to(N, (count,))}
 
 
+def _by_class(model: Subdivided, N: jax.Array) -> jax.Array:
+    count, classes = len(model.species), len(model._classes())
+    if N.shape in ((), (count,)):
+        return jnp.broadcast_to(jnp.reshape(N / classes, (-1, 1)), (count, classes))
+    if N.shape not in ((1, classes), (count, classes)):
+        raise ModelError(
+            f'{type(model).__name__}.initial must give "N" as (species, stage), shape {(count, classes)}, or as each '
+            f"species' total, but it has shape {N.shape}."
+        )
+    return jnp.broadcast_to(N, (count, classes))
+
+
 def other_state(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> Arrays:
-    """Next year's other state or, in continuous time, its rate of change."""
+    """Next year's other state, any mix included, or in continuous time its rate of change."""
+    found = advance(model, N, state, limiting)
+    if isinstance(model, Subdivided):
+        found[MIX] = carry(model, transitions(model, limiting), state[MIX], slice(None))[1]
+    return found
+
+
+def advance(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> Arrays:
+    """The same for the variables that the model itself declares."""
+    N, state = _as_written(model, N, state)
+    limiting = without_mix(limiting) if isinstance(model, Subdivided) else limiting
     method = "change" if isinstance(model, ContinuousModel) else "advance"
     result = _floats(model, method, _call(model, method, N, state, limiting))
     expected, found = ({name: x.shape for name, x in sorted(d.items())} for d in (state, result))

@@ -22,6 +22,8 @@ from jaxcoexist.status import Status
 
 # Dropping repeated and unused terms speeds up this many unshared trajectories enough to repay a compilation.
 _WORTH_SPECIALISING = 256
+# A cell with stages or patches weighs as one plain cell for every so many entries of its largest array.
+_ENTRIES_A_WEIGHT = 8
 
 
 def evaluate(
@@ -32,6 +34,7 @@ def evaluate(
     initial: Mapping[str, np.ndarray] | None = None,
 ) -> Results:
     """The kernel's results for every cell of the grid to which ``values`` broadcast, as (*grid, ...)."""
+    kernel = dataclasses.replace(kernel, weight=kernel.weight * max(1, community.outline.bulk // _ENTRIES_A_WEIGHT))
     fold, arranged = Fold.of(community, values), community.arrange(values)
     arrays = [fold.fold(value).astype(settings.dtype) for _, value in arranged]
     edits = [edit for edit, _ in arranged]

@@ -62,9 +62,8 @@ def _orbit(run: Run, years: int) -> Any:
         passage = run.advance(logs, block)
         moments = join(passage.observed)
         plain = run.stepper.on_densities(density, moments) if run.plan.log_space else moments
-        return passage.state, jnp.concatenate(
-            [_rows(x * masks[name], 3) for name, x in sorted(plain.items()) if x.size]
-        )
+        seen = run.stepper.condensed({name: x * masks[name] for name, x in plain.items()})
+        return passage.state, jnp.concatenate([_rows(x, 3) for _, x in sorted(seen.items()) if x.size])
 
     def visit(carry: Any, block: Block) -> Any:
         logs, tangent, sums, kept = carry

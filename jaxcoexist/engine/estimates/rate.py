@@ -93,8 +93,8 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         # A transient that dies away within the run has left the second half all but untouched.
         over = residents.fading & halves.calming
         moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE) & ~over)
-        if Role.CLOCK in stepper_for(plan).roles:
-            # A clock's own drift says nothing, so what it drives is judged by the rate.
+        if (stepper := stepper_for(plan)).has_detail or Role.CLOCK in stepper.roles:
+            # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
             moving = moving | halves.sloping
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, halves.squares, totals.history, usable, plan, schedule)

@@ -6,6 +6,7 @@ sees the same years, and it is made block by block as it is needed.
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -58,7 +59,7 @@ class DriverSource:
 
     def normal(self, stream: str | jax.Array, form: Form, years: jax.Array) -> jax.Array:
         """Independent standard normals, as (year, ..., 1, 1)."""
-        bits = self._bits(stream, years, form.shape)
+        bits = self._bits(stream, years, form.draw_shape)
         for axis in range(form.species_axes):
             bits = jnp.take(bits, self._order, axis=axis + 1, mode="clip")
         # The lowest bit is the sign, so both tails keep full resolution in float32.
@@ -66,13 +67,15 @@ class DriverSource:
         return jnp.where(bits % 2 == 1, lower_tail, -lower_tail)[..., None, None]
 
     def correlate(self, form: Form, z: jax.Array) -> jax.Array:
-        if form.size == 1:
+        """Between the entries of one patch."""
+        size = math.prod(form.local_shape)
+        if size == 1:
             return z
         rho = self._leaf(f"{form.name}.rho")
         rho = jnp.expand_dims(rho, range(z.ndim - 2))
-        common = z.mean(axis=range(1, z.ndim - 2), keepdims=True)
+        common = z.mean(axis=range(1, 1 + len(form.local_shape)), keepdims=True)
         # The symmetric square root of the correlation matrix: smooth through zero, and valid below it.
-        return jnp.sqrt(1 - rho) * (z - common) + jnp.sqrt(jnp.maximum(1 + (form.size - 1) * rho, 0)) * common
+        return jnp.sqrt(1 - rho) * (z - common) + jnp.sqrt(jnp.maximum(1 + (size - 1) * rho, 0)) * common
 
     def start(self) -> Drivers:
         """Last year's normals, before the first year."""
@@ -80,7 +83,7 @@ class DriverSource:
         for form in self._random:
             z = self.normal(form.name, form, jnp.array([-1]))[0]
             rows = self._leaf(f"{form.name}.autocorrelation").shape
-            memory[form.name] = jnp.broadcast_to(z, (*form.shape, *rows))
+            memory[form.name] = jnp.broadcast_to(z, (*form.draw_shape, *rows))
         return memory
 
     def draw(self, years: jax.Array, memory: Drivers) -> tuple[Drivers, Drivers]:

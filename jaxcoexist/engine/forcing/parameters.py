@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -107,9 +108,9 @@ class Parameters:
             if residents_only:
                 # In chaos the trajectory's cotangent overflows, and infinity times a zero density would
                 # spoil the gradient for the invader's own parameters.
-                used = np.array([(form.name, entry) in self._trajectory for entry in range(form.size)])
+                used = np.array([(form.name, entry) in self._trajectory for entry in range(math.prod(form.leaf_shape))])
                 if not used.all():
-                    array = jnp.where(used.reshape(*form.shape, 1, 1, 1), array, lax.stop_gradient(array))
+                    array = jnp.where(used.reshape(*form.leaf_shape, 1, 1, 1), array, lax.stop_gradient(array))
             arrays[form.name] = array
         return arrays
 

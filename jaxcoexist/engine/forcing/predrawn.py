@@ -22,6 +22,7 @@ from jaxcoexist.engine.plan import Array, Inputs, Plan
 from jaxcoexist.env._distributions import Distribution
 
 _CHUNK = 4096
+_LEAST_TABLE = 4 * _CHUNK
 # Longer runs draw as they go, which keeps memory flat.
 _MOST_VALUES = 2**22
 _LOCK = threading.Lock()
@@ -67,7 +68,7 @@ def _years(
     if stream:
         arrays["autocorrelation"] = np.zeros((), dtype)
     number = np.asarray(drivers.stream_number(stream + form.name), np.uint32)
-    chunks, memory = [], np.zeros((*form.shape, 1, 1), dtype)
+    chunks, memory = [], np.zeros((*form.draw_shape, 1, 1), dtype)
     for first in range(0, length, _CHUNK):
         request = _Request(arrays, np.frombuffer(seed, np.uint32), number, np.asarray(first), memory)
         values, memory = compiling.run_once(draw_chunk, form, request)
@@ -86,7 +87,8 @@ def draw_ahead(plan: Plan, inputs: Inputs, *, unrelated: bool) -> tuple[Plan, In
     streams = ("", drivers.UNRELATED) if unrelated else ("",)
     drawn: dict[str, Array] = {}
     for form in structure.varying:
-        if form.varies_as(Distribution) and form.name not in edited and years * form.size <= _MOST_VALUES:
+        fits = max(years, _LEAST_TABLE) * form.size <= _MOST_VALUES
+        if form.varies_as(Distribution) and form.name not in edited and fits:
             # In the user's order of species, which all the invaders have in common.
             original = structure.reorder(inputs.leaves, np.argsort(inputs.order))
             fields = tuple(
@@ -100,7 +102,7 @@ def draw_ahead(plan: Plan, inputs: Inputs, *, unrelated: bool) -> tuple[Plan, In
                 values = values.take(inputs.order, axis + 2)
             # A few lengths serve all runs, so that kernels are reused.
             table = np.zeros(
-                (len(streams), max(4 * _CHUNK, 1 << (values.shape[1] - 1).bit_length()), *form.shape), dtype
+                (len(streams), max(_LEAST_TABLE, 1 << (values.shape[1] - 1).bit_length()), *form.shape), dtype
             )
             table[:, : values.shape[1]] = values
             drawn[form.name] = table.reshape(-1, *form.shape)

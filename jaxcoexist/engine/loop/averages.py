@@ -91,7 +91,7 @@ def totals(run: Run, what: Sum) -> Totals:
         measure = measure_in(block)
         passage = run.advance(tally.state, block, measure)
         part, amount = run.schedule.part(block.number, parts), jnp.where(measure.wanted, passage.observed, 0)
-        before, after = (run.stepper.levels(lax.stop_gradient(state)) for state in (tally.state, passage.state))
+        after = run.stepper.levels(lax.stop_gradient(passage.state))
         stretch = run.schedule.part(block.number, batches) + measure.wanted
         return _Tally(
             passage.state,
@@ -102,7 +102,7 @@ def totals(run: Run, what: Sum) -> Totals:
             tally.left_range | passage.left_range,
             None
             if tally.recurrence is None
-            else tally.recurrence.after(run, block, before, after, passage.high, amount),
+            else tally.recurrence.after(run, block, (tally.state, passage.state), passage.high, amount),
         )
 
     unseen = jnp.concatenate(
@@ -115,7 +115,7 @@ def totals(run: Run, what: Sum) -> Totals:
         unseen if what.history else None,
         jnp.zeros_like(levels) if what.history else None,
         jnp.zeros((1, run.cells.rows), bool),
-        Recurrence.start(levels, sums) if stops else None,
+        Recurrence.start(levels, sums, lax.stop_gradient(run.stepper.detail(run.start))) if stops else None,
     )
     return _totals(run, run.fold(visit, start, _is_done if stops else None), levels)
 

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxcoexist.engine.forcing.years import Block
 from jaxcoexist.engine.loop.run import Run
-from jaxcoexist.engine.steppers.base import Levels, floor
+from jaxcoexist.engine.steppers.base import Levels, State, floor
 from jaxcoexist.engine.steppers.measure import Sums
 
 # The choice is made when one part in this many of the run is over, and needs one row in this many to have returned.
@@ -34,15 +34,17 @@ class Recurrence(NamedTuple):
     peak: Levels
     steps: Float[jax.Array, "1 row"]
     sums: Sums
+    # What the remembered levels do not show.
+    detail: State
 
     @classmethod
-    def start(cls, levels: Levels, sums: Sums) -> Recurrence:
-        return cls(
-            jnp.zeros(levels.shape[1:], bool), jnp.zeros((), bool), levels, levels, jnp.zeros(levels.shape[1:]), sums
-        )
+    def start(cls, levels: Levels, sums: Sums, detail: State) -> Recurrence:
+        rows = levels.shape[1:]
+        return cls(jnp.zeros(rows, bool), jnp.zeros((), bool), levels, levels, jnp.zeros(rows), sums, detail)
 
-    def after(self, run: Run, block: Block, before: Levels, levels: Levels, high: Levels, sums: Sums) -> Recurrence:
-        """The same a block later. The burn-in is not searched, as nothing is summed in it."""
+    def after(self, run: Run, block: Block, states: tuple[State, State], high: Levels, sums: Sums) -> Recurrence:
+        """The same a block later, from the states at its ends. The burn-in sums nothing, so is not searched."""
+        before, levels = (run.stepper.levels(lax.stop_gradient(state)) for state in states)
         count = block.number - run.schedule.burn_blocks
         windows = lax.div(count - 1, _FIRST_WINDOW)
         forget = (
@@ -53,8 +55,13 @@ class Recurrence(NamedTuple):
         steps = jnp.where(self.returned, self.steps, jnp.where(forget, 0, self.steps) + run.schedule.count(block.years))
         sums = jnp.where(self.returned, self.sums, jnp.where(forget, 0, self.sums) + sums)
         back = (count >= 0) & _same(run, remembered, levels, peak) & run.forcing.repeats_after(steps)
-        returned = self.returned | back
-        return Recurrence(returned, returned.all() | _hands_back(run, count, returned), remembered, peak, steps, sums)
+        earlier, latest = (run.stepper.detail(lax.stop_gradient(state)) for state in states)
+        detail = jax.tree.map(
+            lambda new, old: lax.select(jnp.broadcast_to(forget[0], new.shape), new, old), earlier, self.detail
+        )
+        returned = self.returned | (back & run.stepper.has_returned(detail, latest))
+        done = returned.all() | _hands_back(run, count, returned)
+        return Recurrence(returned, done, remembered, peak, steps, sums, detail)
 
 
 def _hands_back(run: Run, count: jax.Array, returned: jax.Array) -> jax.Array:

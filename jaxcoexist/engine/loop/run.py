@@ -45,7 +45,11 @@ class Run:
         scales = [parameters.leaf(name)[..., None, :, :] for name in (START, START_OTHER)]
         given = {name: jnp.asarray(x, float)[..., None, None, None] for name, x in self.inputs.initial.items()}
         state = Whole.lift(self.stepper.start)(values, *scales, given)
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-3], 1, 1, self.cells.rows)), state)
+        columns = dict.fromkeys(self.stepper.by_column, self.cells.columns)
+        return {
+            name: jnp.broadcast_to(x, (*x.shape[:-3], 1, columns.get(name, 1), self.cells.rows))
+            for name, x in state.items()
+        }
 
     def first_block(self) -> Block:
         """A block to take shapes from."""

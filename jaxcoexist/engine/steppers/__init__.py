@@ -4,7 +4,10 @@ from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.steppers.base import Stepper
 from jaxcoexist.engine.steppers.flows import FlowStepper
 from jaxcoexist.engine.steppers.maps import MapStepper
+from jaxcoexist.engine.steppers.mixes import MixStepper, PatchStepper
 
 
 def stepper_for(plan: Plan) -> Stepper:
+    if plan.structure.subdivided:
+        return MixStepper(plan) if plan.outline.local is None else PatchStepper(plan)
     return FlowStepper(plan) if plan.structure.continuous else MapStepper(plan)

@@ -26,6 +26,7 @@ from jaxcoexist.engine.forcing.drivers import Drivers
 from jaxcoexist.engine.forcing.years import Block, Forcing
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.steppers.measure import Measure
+from jaxcoexist.engine.symbolic.outline import Shapes
 from jaxcoexist.engine.symbolic.variables import uses
 from jaxcoexist.numerics import cancellation
 from jaxcoexist.numerics.wide import safe_log
@@ -101,6 +102,10 @@ class Stepper(ABC):
     samples: ClassVar[int] = 1
     #: In float64, the relative difference within which two states are the same.
     rounding: ClassVar[float] = 1e-14
+    #: The variables that are an invader's own, and so have the column axis too.
+    by_column: ClassVar[tuple[str, ...]] = ()
+    #: Whether there is state that the levels do not show.
+    has_detail: ClassVar[bool] = False
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -161,27 +166,45 @@ class Stepper(ABC):
             if names:
                 x = variables[names[0]]
                 return cancellation.accurately(lambda x: evaluate(names[1:], {**variables, names[0]: x}), x)
-            N, state = self.with_absent(variables["N"]), self.other_state(variables)
-            limiting = equations.factors(model, N, state)
-            return Year(
-                limiting, equations.growth(model, limiting, log), equations.other_state(model, N, state, limiting)
-            )
+            return self._equations(model, variables, log)
 
         return evaluate(self.uses.cancelling, variables)
 
+    def _equations(self, model: Model, variables: Arrays, log: bool) -> Year:
+        N, state = self.with_absent(variables["N"]), self.other_state(variables)
+        limiting = equations.factors(model, N, state)
+        return Year(limiting, equations.growth(model, limiting, log), equations.other_state(model, N, state, limiting))
+
+    @property
+    def shapes(self) -> Shapes:
+        """Of the variables, as the levels hold them."""
+        return {"N": (len(self.residents),), **self.plan.outline.state}
+
+    def detail(self, state: State) -> State:
+        """The part of the state that the levels do not show."""
+        return {}
+
+    def has_returned(self, then: State, now: State) -> Bool[jax.Array, "1 row"]:
+        """Whether the ``detail`` is as it was."""
+        return jnp.ones((1, 1), bool)
+
+    def condensed(self, moments: State) -> State:
+        """The variables in a form that is small enough to record, and repeats when they do."""
+        return moments
+
     def levels(self, state: State) -> Levels:
         """The residents first, and then every entry of the other variables."""
-        arrays = [state[name] for name in ("N", *self.plan.outline.state)]
+        arrays = [state[name] for name in self.shapes]
         return jnp.concatenate([x.reshape(math.prod(x.shape[:-3]), *x.shape[-2:]) for x in arrays])
 
     def by_variable(self, levels: Levels) -> State:
         """The inverse of ``levels``."""
-        shapes = {"N": (len(self.residents),), **self.plan.outline.state}
+        shapes = self.shapes
         parts = jnp.split(levels, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
         return {name: x.reshape(*shapes[name], 1, *levels.shape[1:]) for name, x in zip(shapes, parts, strict=True)}
 
     def _by_level(self, describe: Callable[[str], int]) -> np.ndarray:
-        shapes = {"N": (len(self.residents),), **self.plan.outline.state}
+        shapes = self.shapes
         return np.repeat([describe(name) for name in shapes], [math.prod(shape) for shape in shapes.values()])
 
     def _role(self, name: str) -> Role:
@@ -235,5 +258,5 @@ class Stepper(ABC):
                 pieces.append(x[taken : taken + len(run)])
                 taken += len(run)
             else:
-                pieces.append(jnp.full(len(run), fill, x.dtype))
+                pieces.append(jnp.full((len(run), *x.shape[1:]), fill, x.dtype))
         return jnp.concatenate(pieces)

@@ -7,6 +7,7 @@ instead, which cannot underflow.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,8 +70,7 @@ class MapStepper(Stepper):
 
     def advance(self, cells: Cells, forcing: Forcing, state: State, block: Block, measure: Measure | None) -> Passage:
         first = state if self.plan.log_space else self.on_densities(density, state)
-        # With nothing to share, a year is measured as it is computed, and its exponentials serve twice.
-        at_once = measure if self.plan.unrolled and cells.columns == 1 else None
+        at_once = measure if self._measures_at_once(cells) else None
         last, moments = self._years(cells, forcing, cells.layout.split(first), block, at_once)
         observed = moments
         if measure is not None:
@@ -84,10 +84,20 @@ class MapStepper(Stepper):
             return Passage(after, high, low, jnp.zeros((1, cells.rows), bool), observed)
         return self._as_logs(state, after, high, low, observed)
 
+    def _measures_at_once(self, cells: Cells) -> bool:
+        """With nothing to share, a year is measured as it is computed, and its exponentials serve twice."""
+        return self.plan.unrolled and cells.columns == 1
+
+    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Callable[[jax.Array, Any], Any]:
+        """The step of every cell, from a year's place in the block and the variables."""
+        values = forcing.parameters.values(block.drivers, residents_only=True)
+        return lambda year, variables: cells.lift(self.step)(during(values, year, 1), variables)
+
     def _years(
         self, cells: Cells, forcing: Forcing, first: Any, block: Block, measure: Measure | None
     ) -> tuple[_Progress, Any]:
-        values = forcing.parameters.values(block.drivers, residents_only=True)
+        step = self._stepping(cells, forcing, block)
+        values = None if measure is None else forcing.parameters.values(block.drivers)
 
         # Unlike jnp.maximum, these are one instruction each, and a NaN does not erase an infinity before it.
         def higher(high: jax.Array, x: jax.Array) -> jax.Array:
@@ -97,8 +107,7 @@ class MapStepper(Stepper):
             return jnp.where((x < low) & (x > -np.inf) if self.plan.log_space else x < low, x, low)
 
         def year(now: _Progress, k: jax.Array) -> tuple[_Progress, Any]:
-            parameters = during(values, k, 1)
-            after = cells.lift(self.step)(parameters, now.variables)
+            parameters, after = during(values, k, 1), step(k, now.variables)
             after = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), after, now.variables)
             if self.plan.blocking.padded:
                 after = jax.tree.map(functools.partial(jnp.where, block.active[k]), after, now.variables)

@@ -178,7 +178,9 @@ class PatchStepper(MixStepper):
     def by_variable(self, levels: Levels) -> State:
         found = super().by_variable(levels)
         return found | {
-            name: jnp.repeat(jnp.expand_dims(found[name], -4), self._classes, -4) for name in self.plan.outline.state if name != MIX
+            name: jnp.repeat(jnp.expand_dims(found[name], -4), self._classes, -4)
+            for name in self.plan.outline.state
+            if name != MIX
         }
 
     def detail(self, state: State) -> State:

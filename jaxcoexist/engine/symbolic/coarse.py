@@ -10,11 +10,11 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxcoexist.contract.subdivided import MIX
 from jaxcoexist.engine.symbolic.graph import Graph
-from jaxcoexist.engine.symbolic.unroll import can_jump
+from jaxcoexist.engine.symbolic.unroll import _can_jump
 from jaxcoexist.numerics import jaxprs
 
 if TYPE_CHECKING:
@@ -27,10 +27,16 @@ def largest_array(traced: ClosedJaxpr) -> int:
     return max((math.prod(x.aval.shape) for step in steps for x in step.outvars), default=1)  # type: ignore[attr-defined]
 
 
+def _has_jump(equation: JaxprEqn) -> bool:
+    if equation.primitive.name not in jaxprs.CALLS:
+        return any(map(_can_jump, jaxprs.nested(equation)))
+    return equation.params.get("name") != jaxprs.SEAMLESS and any(map(_has_jump, jaxprs.body(equation).eqns))
+
+
 def outputs(outline: Outline, graph: Graph, inputs: Arguments[np.ndarray]) -> Outputs[np.ndarray]:
     structure, species = outline.structure, np.arange(outline.structure.count)
     present = np.array([not graph.is_zero(number) for number in inputs.N])
-    jumps = any(can_jump(equation) for equation in outline.jaxpr.eqns)
+    jumps = any(map(_has_jump, outline.jaxpr.eqns))
     other = [number for name, x in inputs.state.items() if name != MIX for number in x.ravel()]
 
     def node(name: str, members: np.ndarray) -> int:
@@ -48,7 +54,9 @@ def outputs(outline: Outline, graph: Graph, inputs: Arguments[np.ndarray]) -> Ou
         return {name: np.broadcast_to(each[:, None] if name == MIX else common, x) for name, x in shapes.items()}
 
     state = spread(outline.state)
-    return outline.tree.unflatten([each, each, each, *_sorted(state), *_sorted(state), *_sorted(spread(outline.factors))])
+    return outline.tree.unflatten(
+        [each, each, each, *_sorted(state), *_sorted(state), *_sorted(spread(outline.factors))]
+    )
 
 
 def _sorted(arrays: dict[str, np.ndarray]) -> list[np.ndarray]:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcoexist.contract.landscape import dispersal_of, scale_of
+from jaxcoexist.contract.subdivided import MIX
 from jaxcoexist.engine.equations import ModelError
 from jaxcoexist.engine.symbolic import audit
 from jaxcoexist.engine.symbolic.graph import Entry, Graph
@@ -29,14 +33,19 @@ class Dependence:
 
 @functools.lru_cache(maxsize=4096)
 def dependence(outline: Outline, present: tuple[bool, ...], invader: int | None) -> Dependence:
+    if outline.local is not None:
+        return _in_landscape(outline, dependence(outline.local, present, invader), present, invader)
     graph, here = Graph(), np.array(present)
     results = outline.unroll(graph, outline.inputs(graph, here))
     growth = np.stack([results.growth, results.log_growth])
     residents, invading = numbers(growth[:, here]), [] if invader is None else numbers(growth[:, invader])
     if invading and graph.is_zero(invading[0]):
         _check_per_capita(outline)
-    stepping = [*residents, *numbers(results.other)]
-    moving = [*stepping, *numbers([results.first_N[here], results.first_state])]
+    # An invader's mix is its own affair. Without an invader, every species' mix is part of the trajectory.
+    followed = here | (invader is None)
+    other, first = (_of_species(outline, state, followed) for state in (results.other, results.first_state))
+    stepping = [*residents, *numbers(other)]
+    moving = [*stepping, *numbers([results.first_N[here], first])]
     needed = graph.ancestors([*stepping, *invading])
     if not all(audit.agrees(outline, graph, results, used, here) for used in (moving, invading) if used):
         every = frozenset((form.name, k) for form in outline.structure.forms for k in range(form.size))
@@ -55,6 +64,39 @@ def dependence(outline: Outline, present: tuple[bool, ...], invader: int | None)
     )
 
 
+def _of_species(outline: Outline, state: dict[str, np.ndarray], species: np.ndarray) -> dict[str, np.ndarray]:
+    """The state, with the mixes of only these species."""
+    return state | {MIX: state[MIX][species]} if outline.structure.subdivided else state
+
+
+def _in_landscape(outline: Outline, local: Dependence, present: tuple[bool, ...], invader: int | None) -> Dependence:
+    """What matters in one patch matters in all, and so does the dispersal of whoever is there."""
+    structure, forms = outline.structure, {form.name: form for form in outline.structure.forms}
+
+    def everywhere(entries: frozenset[Entry], movers: Iterable[int] = ()) -> frozenset[Entry]:
+        found = {("dispersal", j) for j in movers}
+        for form, entry in ((forms[name], entry) for name, entry in entries if name in forms):
+            width = form.leaf_shape[-1] if form.patches else 1
+            found.update((form.name, entry * width + patch) for patch in range(width))
+            if scale := forms.get(scale_of(form.name)):
+                found.add((scale.name, entry * scale.size // math.prod(form.local_shape)))
+        return frozenset(found)
+
+    residents = np.flatnonzero(present).tolist()
+    moving = everywhere(local.trajectory, residents) | {(dispersal_of(name), 0) for name in structure.kind.populations}
+    if invader is None:
+        moving = frozenset((form.name, k) for form in structure.forms for k in range(math.prod(form.leaf_shape)))
+    state_jumps = any(name.startswith(".") for name, _ in local.through_jumps)
+    return Dependence(
+        trajectory=moving,
+        resident_growth=everywhere(local.resident_growth, residents),
+        invader=everywhere(local.invader, [] if invader is None else [invader]),
+        through_jumps=everywhere(local.through_jumps) | (moving if state_jumps else frozenset()),
+        work=None,
+        custom_derivatives=local.custom_derivatives,
+    )
+
+
 def _check_per_capita(outline: Outline) -> None:
     structure, graph = outline.structure, Graph()
     for j in range(structure.count):
@@ -69,24 +111,27 @@ def _check_per_capita(outline: Outline) -> None:
 
 def _taken(outline: Outline, inputs: Arguments[np.ndarray], species: np.ndarray) -> Arguments[np.ndarray]:
     values = {f.name: inputs.parameters[f.name][np.ix_(*[species] * f.species_axes)] for f in outline.structure.forms}
-    return Arguments(values, inputs.N[species], inputs.state)
+    return Arguments(values, inputs.N[species], _of_species(outline, inputs.state, species))
 
 
-def _same(whole: Outputs[np.ndarray], species: np.ndarray, part: Outputs[np.ndarray]) -> bool:
+def _same(outline: Outline, whole: Outputs[np.ndarray], species: np.ndarray, part: Outputs[np.ndarray]) -> bool:
     """Whether ``part`` is what ``whole`` gives for these species, node for node."""
     chosen = whole._replace(**{name: getattr(whole, name)[species] for name in ("growth", "log_growth", "first_N")})
-    return numbers(chosen._replace(factors={})) == numbers(part._replace(factors={}))
+    states = {name: _of_species(outline, getattr(whole, name), species) for name in ("other", "first_state")}
+    return numbers(chosen._replace(factors={}, **states)) == numbers(part._replace(factors={}))
 
 
 @functools.lru_cache(maxsize=256)
 def is_symmetric(outline: Outline) -> bool:
     """Whether renumbering the species only renumbers the results. If so, one kernel serves every invader."""
+    if outline.local is not None:
+        return is_symmetric(outline.local)
     graph, species = Graph(), np.arange(outline.structure.count)
     inputs = outline.inputs(graph)
     plain = outline.unroll(graph, inputs)
     # A swap and a rotation generate every permutation.
     orders = (np.concatenate([species[:2][::-1], species[2:]]), np.roll(species, 1))
-    if not all(_same(plain, order, outline.unroll(graph, _taken(outline, inputs, order))) for order in orders):
+    if not all(_same(outline, plain, order, outline.unroll(graph, _taken(outline, inputs, order))) for order in orders):
         return False
     return audit.agrees(outline, graph, plain, numbers(plain._replace(factors={})), species >= 0)
 
@@ -100,4 +145,6 @@ def reduces_to(outline: Outline, smaller: Outline) -> bool:
     present = np.isin(np.arange(outline.structure.count), few)
     inputs = outline.inputs(graph, present)
     whole, part = outline.unroll(graph, inputs), smaller.unroll(graph, _taken(outline, inputs, few))
-    return _same(whole, few, part) and audit.agrees(outline, graph, whole, numbers(part._replace(factors={})), present)
+    return _same(outline, whole, few, part) and audit.agrees(
+        outline, graph, whole, numbers(part._replace(factors={})), present
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import zlib
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine.symbolic import audit
 from jaxcoexist.engine.symbolic.graph import Graph
@@ -25,6 +27,9 @@ def digest(structure: Structure) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _digest(traced: Outline) -> str:
+    if traced.local is not None and issubclass(kind := traced.structure.kind, Landscape):
+        by_patch = [(form.name, *form.patches) for form in traced.structure.forms if form.patches]
+        return hashlib.sha256(f"{_digest(traced.local)} {kind._spread.digest} {by_patch}".encode()).hexdigest()[:16]
     graph = Graph()
     return graph.digest(numbers(traced.unroll(graph, traced.inputs(graph))))
 

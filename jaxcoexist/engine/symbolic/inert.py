@@ -18,6 +18,10 @@ def check_absent_is_inert(
 ) -> None:
     """The graph can only say that the invader might matter, so a suspicion is confirmed on numbers."""
     structure, here = outline.structure, np.array(present)
+    if outline.local is not None:
+        first = {f.name: leaves[f.name][..., 0] for f in structure.forms if f.patches and f.environment is None}
+        check_absent_is_inert(outline.local, {**leaves, **first}, present, invader)
+        return
     owned = [
         (structure.form(name), entry)
         for name, entry in dependence(outline, present, invader).resident_growth

@@ -18,6 +18,7 @@ from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.symbolic import coarse
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.unroll import unroll
 from jaxcoexist.numerics import jaxprs
@@ -25,6 +26,8 @@ from jaxcoexist.numerics import jaxprs
 T = TypeVar("T")
 Shapes = dict[str, tuple[int, ...]]
 _UNIQUE = itertools.count()
+# A structured model that makes a larger array than this is not taken apart.
+_MOST_ENTRIES = 1500
 
 
 class Arguments(NamedTuple, Generic[T]):
@@ -56,12 +59,16 @@ class Outline:
     tree: PyTreeDef = field(compare=False, repr=False)
     state: Shapes = field(compare=False)
     factors: Shapes = field(compare=False)
+    # For a landscape, the outline of one patch, which is studied in its place.
+    local: Outline | None = field(default=None, compare=False)
+    # With stages or patches, the entries of the largest array that a year makes.
+    bulk: int = field(default=1, compare=False)
 
     def spelling(self) -> tuple[object, ...] | None:
         """What identifies these equations to the cache on disk, whatever their class is called."""
         structure = self.structure
         form = (structure.count, structure.forms, structure.continuous, tuple(structure.kind.populations))
-        variables = (tuple(self.state), tuple(self.factors))
+        variables = (tuple(self.state), tuple(self.factors), structure.subdivided, self.local)
         return (self.fingerprint, *form, variables, has_own_log_growth(structure.kind)) if self.portable else None
 
     def inputs(self, graph: Graph, present: Any = True) -> Arguments[np.ndarray]:
@@ -74,6 +81,8 @@ class Outline:
         )
 
     def unroll(self, graph: Graph, inputs: Arguments[np.ndarray]) -> Outputs[np.ndarray]:
+        if self.bulk > _MOST_ENTRIES:
+            return coarse.outputs(self, graph, inputs)
         return self.tree.unflatten(unroll(graph, self.jaxpr, jax.tree.leaves(inputs)))
 
 
@@ -109,6 +118,7 @@ def _built_in(structure: Structure, dtype: np.dtype) -> Outline:
 
 
 def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
+    local = None if structure.local is None else outline(structure.local)
     values = {form.name: jax.ShapeDtypeStruct(form.shape, jnp.result_type(float)) for form in structure.forms}
     state = jax.eval_shape(lambda v: equations.initial(structure.build(v)), values)
     arguments = Arguments(values, state.pop("N"), state)
@@ -119,7 +129,8 @@ def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
         _REPEATABLE.add(digest)
     shapes = [{name: x.shape for name, x in group.items()} for group in (state, results.factors)]
     unique = digest if complete else f"{digest} {next(_UNIQUE)}"
-    return Outline(structure, unique, complete, jaxpr, jax.tree.structure(results), *shapes)
+    bulk = coarse.largest_array(jaxpr) if structure.subdivided else 1
+    return Outline(structure, unique, complete, jaxpr, jax.tree.structure(results), shapes[0], shapes[1], local, bulk)
 
 
 def _unseen_parts(structure: Structure, jaxpr: ClosedJaxpr, arguments: Arguments[Any]) -> list[ClosedJaxpr]:

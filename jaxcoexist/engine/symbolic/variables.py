@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxcoexist.contract.subdivided import without_mix
 from jaxcoexist.engine.symbolic import audit, numeric
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.outline import Outline, numbers
@@ -28,6 +29,8 @@ class Uses:
 
 @functools.lru_cache(maxsize=256)
 def uses(outline: Outline) -> Uses:
+    if outline.local is not None:
+        return uses(outline.local)
     graph = Graph()
     inputs = outline.inputs(graph)
     results = outline.unroll(graph, inputs)
@@ -44,8 +47,9 @@ def uses(outline: Outline) -> Uses:
     acting = variables(growth)
     for _ in outline.state:
         acting |= variables(numbers([results.other[name] for name in acting - {"N"}]))
+    own = without_mix(outline.state) if outline.structure.subdivided else outline.state
     return Uses(
-        cancelling=tuple(name for name in ("N", *outline.state) if _cancels(outline, graph, stepping, name)),
+        cancelling=tuple(name for name in ("N", *own) if _cancels(outline, graph, stepping, name)),
         switches=variables(list(graph.jumps.intersection(graph.ancestors(stepping)))),
         clocks=frozenset(filter(is_clock, outline.state)),
         idle=frozenset(outline.state) - acting,
