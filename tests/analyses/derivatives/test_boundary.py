@@ -60,3 +60,19 @@ def test_no_crossing_several_crossings_and_a_jump_are_reported():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         jc.boundary(ANNUALS, "Y1", **arguments)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-2, 1e-6])
+@pytest.mark.parametrize("within", [None, (-10, 10)])
+def test_the_scan_follows_the_scale_of_the_parameter(scale, within):
+    model = jc.models.BevertonHolt(G=0.5, Y=500, s=0.5, alpha=scale * np.array([[1, 0.5], [0.5, 1]]))
+    found = jc.boundary(model, "alpha[1,2]", invaders=1, within=within)
+    assert (found.status.item(), found.threshold.item()) == (0, pytest.approx(scale, rel=1e-4))
+
+
+def test_a_crossing_beside_values_that_fail_is_found_at_any_scale():
+    scales = [1, 1e-3, 1e-5]
+    found = jc.boundary(
+        jc.models.BevertonHolt(G=1, Y=50, s=0, alpha=1), "alpha[1,2]", {"alpha[2,2]": scales}, invaders=1
+    )
+    np.testing.assert_allclose(found.threshold.squeeze(), scales, rtol=1e-4)

@@ -1,0 +1,61 @@
+"""Derivatives through steps, which autodiff takes for zero."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_within, slow, words
+from scipy.stats import norm
+
+import jaxcoexist as jc
+
+STEPS = {"where": lambda x: jnp.where(x > 0, 1.0, 0.0), "sign": lambda x: (1 + jnp.sign(x)) / 2}
+STEPS["floor"] = lambda x: 1 + jnp.floor(jnp.tanh(x) / 2)
+
+
+def germinating(step, overlap=0.5, c=(0.3, -10)):
+    def growth(N, rain, c, Y):
+        return Y * (1 + step(rain - c)) / 2 / (1 + N + overlap * N[::-1])
+
+    return jc.from_growth(growth, rain=jc.env.Normal(0, 1), c=c, Y=[10, 10])
+
+
+@pytest.mark.parametrize("name", [slow(name, when=name != "where") for name in STEPS])
+def test_a_threshold_on_noise_has_the_slope_of_its_probability(name):
+    c = np.array([-1, 0, 0.002, 0.3, 2])
+    found = jc.sensitivity(germinating(STEPS[name]), ["c1", "Y1"], {"c1": c}, invaders=1).squeeze()
+    slope = found.sel(parameter="c1")
+    assert_within(slope.derivative, -np.log(2) * norm.pdf(c), slope.derivative_se)
+    assert (slope.derivative_se < 0.03).all()
+    assert words(found.method) == [["window", "autodiff"]] * 5
+
+
+def test_a_jump_that_is_reached_through_the_state_counts():
+    class Store(jc.Model):
+        need, rain, gain = jc.per_species(), jc.shared(), jc.shared(0)
+
+        def initial(self):
+            return {"water": 0.0}
+
+        def factors(self, N, state):
+            return {"total": N.sum(), "water": state["water"]}
+
+        def growth(self, factors):
+            return jnp.where(factors["water"] > self.need, 4, 2) / (1 + factors["total"])
+
+        def advance(self, N, state, factors):
+            return {"water": self.gain * self.rain}
+
+    found = jc.sensitivity(Store(need=[2, -99], rain=jc.env.Normal(0, 1), gain=2), "gain", invaders=1, steps=100_000)
+    assert_within(found.derivative, np.log(2) * norm.pdf(1) / 2, found.derivative_se)
+    assert found.derivative_se < 0.01
+
+
+def test_a_where_that_never_switches_leaves_the_derivative_exact():
+    model = jc.from_growth(lambda N, Y: Y / jnp.where(N.sum() > 0, 1 + N.sum(), 1), Y=[3, 2])
+    found = jc.sensitivity(model, "Y2", invaders=1).squeeze()
+    assert (words(found.method), found.derivative.item()) == ("autodiff", pytest.approx(-0.5, abs=1e-9))
+
+
+def test_optimize_follows_a_threshold_to_coexistence():
+    model = germinating(STEPS["where"], overlap=0.9, c=(1.5, 0))
+    assert jc.optimize(model, "c1", bounds={"c1": (-2, 2)}, starts=2, steps=1000, iterations=30).success

@@ -1,0 +1,135 @@
+"""Kernels are compiled seldom, kept on disk, and not run for years that add nothing."""
+
+import dataclasses
+import io
+import json
+import os
+import stat
+import time
+
+import jax
+import numpy as np
+import pytest
+from helpers import FIG_6A, python
+
+import jaxcoexist as jc
+from jaxcoexist.engine import activity
+from jaxcoexist.engine.backends import cache, devices
+from jaxcoexist.grid import progress
+
+SCRIPT = """
+import json, sys, jax, jaxcoexist as jc
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda name, seconds, **_: events.append(name))
+model = jc.from_growth(lambda N, Y: Y / (1 + N + float(sys.argv[1]) * N[::-1]), Y=[5, 5])
+rate = jc.sweep(model, steps=100).rate[0].item()
+print(json.dumps([rate, sum("compile_duration" in name or "mlir" in name for name in events)]))
+"""
+
+
+def test_a_new_process_compiles_only_new_equations(tmp_path):
+    def run(overlap):
+        return json.loads(python("-c", SCRIPT, overlap, env={**os.environ, "JAXCOEXIST_CACHE": str(tmp_path)}))
+
+    first, again, changed = run(0.5), run(0.5), run(2)
+    assert [first[0], again[0], changed[0]] == pytest.approx(np.log([5 / 3, 5 / 3, 5 / 9]))
+    assert again[1] == 0 < min(first[1], changed[1])
+
+
+@pytest.fixture
+def entry(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXCOEXIST_CACHE", str(tmp_path))
+    cache.save("doubling", jax.jit(lambda x: 2 * x).lower(np.float32(1)).compile())
+    return tmp_path / "kernels" / "doubling.kernel"
+
+
+def loads(name="doubling"):
+    kernel = cache.load(name, jax.devices()[0])
+    return kernel is not None and kernel(np.float32(4)) == 8
+
+
+def test_a_damaged_or_misplaced_entry_is_not_loaded(entry):
+    content = entry.read_bytes()
+    entry.with_stem("other").write_bytes(content)
+    assert loads()
+    assert not loads("other")
+    for damaged in (b"", content[:-1], content[:99] + b"?" + content[100:]):
+        entry.write_bytes(damaged)
+        assert not loads()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions")
+def test_the_cache_is_private_and_is_not_trusted_otherwise(entry):
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (entry.parent, entry)] == [0o700, 0o600]
+    entry.parent.chmod(0o777)
+    assert not loads()
+
+
+def test_the_cache_is_bounded_and_keeps_what_was_used_last(entry, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * entry.stat().st_size)
+    kernel = cache.load("doubling", jax.devices()[0])
+    cache.save("idle", kernel)
+    os.utime(entry.with_stem("idle"), (0, 0))
+    cache.save("new", kernel)
+    assert sorted(path.stem for path in entry.parent.iterdir()) == ["doubling", "new"]
+
+
+def test_the_cache_can_be_off_or_out_of_reach(entry, monkeypatch):
+    kernel = cache.load("doubling", jax.devices()[0])
+    for place in ("off", str(entry / "under a file")):
+        monkeypatch.setenv("JAXCOEXIST_CACHE", place)
+        cache.save("doubling", kernel)
+        assert not loads()
+
+
+def test_another_size_of_plane_compiles_nothing(compilations):
+    for side in (256, 100):
+        compilations.clear()
+        jc.sweep(FIG_6A, dict.fromkeys(["Y1", "Y2"], np.linspace(5, 100, side)), burn_in=1000, steps=10_000)
+    assert compilations == []
+
+
+@pytest.mark.parametrize("captured", [False, True])
+def test_many_species_need_few_kernels(captured, compilations):
+    rng = np.random.default_rng(0)
+    Y, alpha = rng.uniform(50, 60, 9), rng.uniform(0.02, 0.05, (9, 9)) + 0.3 * np.eye(9)
+    model = (
+        jc.from_growth(lambda N, Y: Y / (1 + alpha @ N), Y=Y) if captured else jc.models.BevertonHolt(1, Y, 0, alpha)
+    )
+    whole = jc.sweep(model)
+    assert len(compilations) <= 3
+    pairs = jc.sweep_pairs(model)
+    assert len(compilations) <= 6
+    rest = np.linalg.solve(alpha[:-1, :-1], Y[:-1] - 1)
+    assert whole.rate[-1] == pytest.approx(np.log(Y[-1] / (1 + alpha[-1, :-1] @ rest)))
+    expected = np.log(Y[:, None] / (1 + alpha * (Y - 1) / np.diag(alpha)))
+    np.testing.assert_allclose(pairs.rate, np.where(np.eye(9), np.nan, expected), atol=1e-9)
+
+
+def test_stopping_early_gives_the_answer_of_the_full_run(monkeypatch):
+    over = {"Y1": np.linspace(5, 100, 100), "Y2": np.linspace(1, 100, 100)}
+    early = jc.sweep(FIG_6A, over, burn_in=1000, steps=10_000)
+    tuning = devices.tuning("cpu")
+    tuning = dataclasses.replace(tuning, loops=dataclasses.replace(tuning.loops, stop_early=False))
+    monkeypatch.setattr(devices, "tuning_for", lambda device: tuning)
+    full = jc.sweep(FIG_6A, over, burn_in=1000, steps=10_000)
+    assert (early.rate_se < 1e-11).mean() > (full.rate_se < 1e-11).mean() + 0.2
+    assert (abs(early.rate - full.rate) <= 4 * np.hypot(early.rate_se, full.rate_se)).all()
+    assert (early.status != full.status).mean() < 0.01
+
+
+def test_equilibria_and_forced_cycles_need_only_one_period():
+    # A billion years each, which would take an hour.
+    seasons = jc.models.BevertonHolt(G=1, Y=jc.env.Series([[2, 9], [8, 3], [4, 1]]), s=0, alpha=1)
+    found = jc.sweep(seasons, {"alpha": np.linspace(0.5, 2, 64)}, steps=10**9)
+    np.testing.assert_allclose(found.rate.sel(invader=1), np.log(4 / 3), atol=1e-12)
+
+
+def test_a_wait_says_what_is_happening(monkeypatch):
+    monkeypatch.setattr(progress, "_REFRESH", 0.01)
+    monkeypatch.setattr("sys.stderr", screen := io.StringIO())
+    with progress.bar("sweep", 1, "cells", True), activity.doing("compiling"):
+        for _ in range(1000):
+            if "compiling" not in screen.getvalue():
+                time.sleep(0.01)
+    assert "compiling" in screen.getvalue()
