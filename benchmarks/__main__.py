@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 import jaxcoexist as jc
-from benchmarks import analyses, report
+from benchmarks import analyses, report, waiting
 from benchmarks.baselines import native
 from benchmarks.contender import SAMPLES
 from benchmarks.workloads import workloads
@@ -124,6 +124,8 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("results"), help="folder for the table, chart and JSON")
     arguments = parser.parse_args()
+    # A first call must include compiling. The table of waits sets up a cache of its own.
+    os.environ["JAXCOEXIST_CACHE"] = "off"
     options: dict[str, Any] = {"burn_in": 1000, "steps": 10_000, "device": arguments.device, "progress": False}
     try:
         jc.sweep(analyses.MODEL, {}, **options)
@@ -134,11 +136,10 @@ def main() -> None:
     side, repeats = arguments.side, max(arguments.repeats, 1)
     results: dict[str, Any] = {"machine": _machine(arguments.device), "side": side, "accuracy": [], "measures": {}}
     results["contenders"] = _contenders(arguments, options)
+    results["waiting"] = [] if arguments.only else waiting.measure()
     if not arguments.only:
         results["accuracy"] = analyses.time_against_accuracy(side, repeats, options)
-        results["measures"] = analyses.relative_costs(side, repeats, options) | analyses.first_result(
-            side, repeats, arguments.device
-        )
+        results["measures"] = analyses.relative_costs(side, repeats, options)
     if arguments.scale:
         results["measures"] |= analyses.scale(arguments.device)
     (arguments.out / "benchmark.json").write_text(json.dumps(results, indent=1))

@@ -34,13 +34,13 @@ def in_turns(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
     return np.min([[seconds(function) for function in functions] for _ in range(1 + repeats)][1:], axis=0).tolist()
 
 
-def in_new_process(code: str, report: str = _REPORT) -> tuple[float, float]:
+def in_new_process(code: str) -> tuple[float, float]:
     """Seconds from start to exit, and peak megabytes."""
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", _PRELUDE + code + report], check=True, stdout=subprocess.PIPE, text=True
+        [sys.executable, "-c", _PRELUDE + code + _REPORT], check=True, stdout=subprocess.PIPE, text=True
     )
-    return time.perf_counter() - began, float(done.stdout or "nan")
+    return time.perf_counter() - began, float(done.stdout)
 
 
 def ratio(numerator: Callable[[], Any], denominator: Callable[[], Any], repeats: int) -> float:
@@ -75,15 +75,6 @@ def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str
         "seconds for 4,000 draws x 2 invaders x 1,200 years": in_turns(
             [lambda: jc.sweep(annuals, draws, **{**options, "burn_in": 200, "steps": 1000})], repeats
         )[0],
-    }
-
-
-def first_result(side: int, repeats: int, device: str) -> dict[str, float]:
-    code = f"jc.sweep(model, dict.fromkeys(['Y1', 'Y2'], axis(5, 100, {side})), device={device!r})"
-    return {
-        f"seconds for a new process, to the end of a {side} x {side} sweep": min(
-            in_new_process(code, "")[0] for _ in range(repeats)
-        )
     }
 
 

@@ -18,6 +18,12 @@ def _figure(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
+def records(rows: list[dict[str, Any]]) -> str:
+    """A table with a column for each key."""
+    cells = [[x if isinstance(x, str) else _figure(x) for x in row.values()] for row in rows]
+    return _table(list(rows[0]), cells) if rows else ""
+
+
 def markdown(results: dict[str, Any]) -> str:
     ours = {row["workload"]: row["warm_seconds"] for row in results["contenders"] if row["contender"] == OURS}
     contenders = [
@@ -55,6 +61,7 @@ def markdown(results: dict[str, Any]) -> str:
     ]
     tables = [
         _table(header, contenders),
+        records(results["waiting"]),
         _table(["plane", "tolerance", "warm, s", "median error", "95th percentile"], accuracy),
         _table(["measure", "value"], [[name, _figure(value)] for name, value in results["measures"].items()]),
     ]

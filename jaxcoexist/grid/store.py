@@ -26,7 +26,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from jaxcoexist.grid import metadata
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.grid.locking import sole_writer
-from jaxcoexist.grid.tiles import Analysis, Arrays, Tiling
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tiling, Variable
 from jaxcoexist.results import TRUE_NAMES, check_format
 from jaxcoexist.results._folder import is_foreign
 
@@ -56,6 +56,17 @@ class Store:
                 return False
         return True
 
+    def name_new_flags(self, analysis: Analysis) -> None:
+        """A store from an earlier release must have words for the codes that this one may write."""
+        outdated = False
+        for name, variable in analysis.variables.items():
+            flags = {key: x for key, x in _attributes(variable).items() if key.startswith("flag_")}
+            if len(flags.get("flag_values", ())) > len(self._arrays[name].attrs.get("flag_values", ())):
+                self._arrays[name].attrs.update(flags)
+                outdated = True
+        if outdated:
+            _consolidate(self._path)
+
     def write(self, tile: tuple[int, ...], results: Arrays) -> None:
         try:
             for name, array in self._arrays.items():
@@ -66,6 +77,16 @@ class Store:
                 f"Cannot write to the store {self._path}: {error.strerror}. The finished tiles are safe; "
                 "make room and run the same call again",
             ) from error
+
+
+def _attributes(variable: Variable) -> dict[str, Any]:
+    return {key: np.asarray(x).tolist() for key, x in variable.attributes().items()}
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
 
 
 def _check(path: Path, attributes: dict[str, Any]) -> bool:
@@ -112,23 +133,21 @@ def _draft(draft: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling
     if changed := {name: true for true, name in on_disk.items() if name != true}:
         skeleton = skeleton.rename({name: on_disk[str(name)] for name in skeleton.coords})
         skeleton = skeleton.assign_attrs({TRUE_NAMES: json.dumps(changed)})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        skeleton.to_zarr(draft, zarr_format=3, consolidated=False)
-        group = zarr.open_group(draft, mode="r+")
-        for name, variable in analysis.variables.items():
-            rest = analysis.shape_of(name)
-            group.create_array(
-                on_disk[name],
-                shape=tiling.grid.shape + rest,
-                chunks=tiling.shape + rest,
-                dtype=variable.dtype or skeleton.attrs["dtype"],
-                fill_value=variable.fill,
-                compressors=[ZstdCodec(level=1), Crc32cCodec()] if variable.dtype else [Crc32cCodec()],
-                dimension_names=[on_disk[dim] for dim in (*tiling.grid.sizes, *variable.dims)],
-                attributes={key: np.asarray(x).tolist() for key, x in variable.attributes().items()},
-            )
-        zarr.consolidate_metadata(draft)
+    skeleton.to_zarr(draft, zarr_format=3, consolidated=False)
+    group = zarr.open_group(draft, mode="r+")
+    for name, variable in analysis.variables.items():
+        rest = analysis.shape_of(name)
+        group.create_array(
+            on_disk[name],
+            shape=tiling.grid.shape + rest,
+            chunks=tiling.shape + rest,
+            dtype=variable.dtype or skeleton.attrs["dtype"],
+            fill_value=variable.fill,
+            compressors=[ZstdCodec(level=1), Crc32cCodec()] if variable.dtype else [Crc32cCodec()],
+            dimension_names=[on_disk[dim] for dim in (*tiling.grid.sizes, *variable.dims)],
+            attributes=_attributes(variable),
+        )
+    _consolidate(draft)
 
 
 def _create(path: Path, skeleton: xr.Dataset, analysis: Analysis, tiling: Tiling) -> None:
@@ -165,4 +184,6 @@ def opened(
             cure = "It is not finished; copy it to another folder" if exists else "Choose another folder"
             reason = refusal or OSError(errno.ENOENT, "it was removed")
             raise OSError(reason.errno, f"Cannot write to the store {path}: {reason.strerror}. {cure}") from refusal
+        if refusal is None:
+            store.name_new_flags(analysis)
         yield store

@@ -110,3 +110,4 @@ def test_a_partial_store_of_release_0_1_0_resumes(tmp_path):
     result = jc.sweep(model, pd.DataFrame({"alpha[avena,erodium]": alpha}), steps=100, burn_in=100, store=path)
     np.testing.assert_allclose(result.rate.sel(invader="avena"), np.log(6 / (1 + 4 * alpha)))
     assert (path / "rate/c/0/0").stat().st_ino == finished.st_ino
+    assert result.status.flag_meanings.split() == [status.name.lower() for status in jc.Status]
