@@ -18,6 +18,7 @@ import numpy as np
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import REQUIRED, Parameter, per_species
 from jaxcoexist.models import BevertonHolt, Ricker
+from jaxcoexist.numerics import captured
 from jaxcoexist.numerics.fast_log import log
 
 #: What a year's seed counts cannot show, and the model needs.
@@ -109,19 +110,21 @@ def _term(argument: inspect.Parameter) -> Term:
     return Term(name, declared.species_axes == 2, scale, declared.low, declared.high, first)
 
 
-@functools.lru_cache(maxsize=64)
 def _from_function(function: Callable[..., jax.Array]) -> Form:
+    """A new form each time, which is compiled anew, since the function may read a global that has changed."""
     terms = tuple(map(_term, list(inspect.signature(function).parameters.values())[1:]))
     if not terms:
         raise ValueError("The function must take the neighbours' counts, and then at least one parameter.")
 
     def log_seeds(N: jax.Array, **values: jax.Array) -> jax.Array:
-        return log(function(N, **values))
+        with captured.afresh():
+            return log(function(N, **values))
 
     name = getattr(function, "__name__", "").strip("<>") or "function"
     return Form(name, terms, log_seeds, _annual_model(name, function, terms))
 
 
+@functools.lru_cache(maxsize=64)
 def _annual_model(name: str, function: Callable[..., jax.Array], terms: tuple[Term, ...]) -> type[Model]:
     """Annual plants with a seed bank, whose seedlings set the seeds that the function gives."""
 

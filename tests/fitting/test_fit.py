@@ -286,6 +286,17 @@ def test_own_function_fits_simulates_and_reopens(fit, tmp_path):
         jc.Fit.load(tmp_path / "own.json", lambda N, Y, alpha, b: Y / (2 + alpha @ N))
 
 
+def test_own_function_is_fitted_as_it_is_now(fit):
+    unit = np.ones(2)
+
+    def scaled(N, Y, alpha):
+        return Y / (1 + alpha @ (unit * N))
+
+    for size in (1, 2):
+        unit[:] = size
+        np.testing.assert_allclose(lognormal(sheet(), scaled).model.alpha * size, fit.model.alpha, 1e-3)
+
+
 def test_a_saved_fit_opens_as_it_was(fit, tmp_path):
     fit.save(path := tmp_path / "fit.json")
     opened = jc.Fit.load(path)

@@ -28,6 +28,7 @@ from jaxcoexist.engine.evaluate import evaluate_settled
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.settings import Settings, whole_number
 from jaxcoexist.grid.progress import bar
+from jaxcoexist.numerics import captured
 from jaxcoexist.status import Status, flag_attributes
 
 Objective = Callable[[jax.Array, dict[str, jax.Array]], jax.Array]
@@ -77,7 +78,8 @@ class _Problem:
             return -jnp.sqrt(jnp.sum((u - self.space.origin) ** 2) + 1e-18)
         if self.objective == "min_rate":
             return jnp.min(rate)
-        return self.objective(rate, dict(zip(self.space.names, self.space.values(u), strict=True)))
+        with captured.afresh():
+            return self.objective(rate, dict(zip(self.space.names, self.space.values(u), strict=True)))
 
     def _loss(self, u: jax.Array, rate: jax.Array, error: jax.Array, slopes: jax.Array) -> jax.Array:
         x = self.space.values(u)

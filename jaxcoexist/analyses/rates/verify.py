@@ -19,6 +19,7 @@ from jaxcoexist.engine.settings import RUN_ON, run_length, whole_number
 from jaxcoexist.grid import axes, progress
 from jaxcoexist.grid.run import Options, takes_options
 from jaxcoexist.grid.tiles import Variable, with_error
+from jaxcoexist.numerics import captured
 from jaxcoexist.status import Status
 
 _VERDICTS = ["agrees", "disagrees", "inconclusive", "flagged", "not_computed"]
@@ -93,7 +94,8 @@ def verify(
     sample = _sample(result, grid, count, seed)
     found, verdict = np.full((*sample.rate.shape, 2), np.nan), np.full(sample.rate.shape, _FLAGGED, np.int8)
     length = max(result.attrs["burn_in"], result.attrs["steps"], run_length(model, None, None)[1])
-    with jax.enable_x64(True), progress.bar("verify", sample.sizes["cell"], "cells", options.get("progress")) as bar:
+    shown = progress.bar("verify", sample.sizes["cell"], "cells", options.get("progress"))
+    with jax.enable_x64(True), captured.afresh(), shown as bar:
         evaluate = reference.evaluator(model)
         for row, cell in enumerate(sample.cell.values):
             place = [np.array([index]) for index in np.unravel_index(cell, grid.shape)]

@@ -33,7 +33,7 @@ from jaxcoexist.engine.symbolic.outline import Outline, outline
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, status_variable, with_error
-from jaxcoexist.numerics import jaxprs
+from jaxcoexist.numerics import captured, jaxprs
 from jaxcoexist.status import Status
 
 Quantity = Callable[[dict[str, jax.Array]], jax.Array]
@@ -54,6 +54,11 @@ class _Named:
         return jnp.log(value) if self.log else value
 
 
+def _call(function: Quantity, variables: dict[str, jax.Array]) -> jax.Array:
+    with captured.afresh():
+        return function(variables)
+
+
 @dataclass(frozen=True)
 class _Function:
     """A user's function, known by what it computes now. It may read a global that has changed since last time."""
@@ -64,7 +69,7 @@ class _Function:
     token: object
 
     def __call__(self, variables: dict[str, jax.Array]) -> jax.Array:
-        return self.function(variables)
+        return _call(self.function, variables)
 
     def spelling(self) -> str | None:
         return self.fingerprint.digest if self.fingerprint.complete else None
@@ -173,7 +178,7 @@ def _checked(label: str, quantity: Quantity, example: dict[str, jax.ShapeDtypeSt
     if isinstance(quantity, _Named):
         return quantity
     try:
-        trace, result = jax.make_jaxpr(lambda variables: quantity(variables), return_shape=True)(example)
+        trace, result = jax.make_jaxpr(lambda variables: _call(quantity, variables), return_shape=True)(example)
     except KeyError as error:
         raise ValueError(
             f"The quantity {label!r} asks for {error}, but the variables are {', '.join(example)}."

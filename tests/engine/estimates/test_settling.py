@@ -135,14 +135,14 @@ def test_starts_scatter_above_the_default_and_from_growth_takes_a_start():
     assert jc.sweep(high, invaders=1).rate.item() == pytest.approx(np.log(1.1) - 0.1 * np.log(50))
 
 
-@pytest.mark.parametrize("autocorrelation", [0.96, 0.99, slow(0.999)])
+@pytest.mark.parametrize("autocorrelation", [0.96, slow(0.99), slow(0.999)])
 def test_intervals_cover_when_the_environment_has_a_long_memory(autocorrelation):
     z, w = np.polynomial.hermite_e.hermegauss(120)
     truth = w @ np.log(0.9 + 0.1 * np.exp(2**0.5 * z)) / w.sum()
     model = jc.models.Lottery(birth=jc.env.LogNormal([0, 0], 1, autocorrelation=autocorrelation), death=0.1)
-    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(100)]
+    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(400)]
     assert not any(run.status.item() for run in runs)
-    assert np.mean([abs(run.rate - truth) <= 1.96 * run.rate_se for run in runs]) >= 0.9
+    assert np.mean([abs(run.rate.item() - truth) <= 1.96 * run.rate_se.item() for run in runs]) >= 0.9
 
 
 def test_a_run_that_is_too_short_for_that_memory_is_flagged():

@@ -63,9 +63,10 @@ def test_a_result_comes_from_the_equations_as_they_are_now():
     assert results() == pytest.approx((np.log(5 / 17), 6))
 
 
-def test_the_pure_function_is_not_stale_either():
-    overlap = np.array(0.5)
+def test_a_captured_array_is_read_afresh_in_either_precision():
+    overlap = np.full(2, 0.1)
     model = jc.from_growth(lambda N, Y: Y / (1 + N + overlap * N[::-1]), Y=[5, 5])
-    before = jc.invasion_rates(model, **SHORT)[0]
-    overlap += 1.5
-    assert (before, jc.invasion_rates(model, **SHORT)[0]) == pytest.approx(np.log([5 / 3, 5 / 9]), abs=1e-5)
+    for expected in np.log([5 / 1.4, 5 / 9]):
+        assert float(jc.invasion_rates(model, **SHORT)[0]) == pytest.approx(expected, abs=1e-5)
+        assert jc.sweep(model, **SHORT).rate[0].item() == pytest.approx(expected, abs=1e-12)
+        overlap[:] = 2
