@@ -17,7 +17,9 @@ alpha = [[1, 0.2, 0.1], [0.8, 1, 0.3], [0.4, 0.3, 1]]
 pool = jc.models.BevertonHolt(G=1, Y=[5, 6, 7], s=0, alpha=alpha, species=["a", "b", "c"])
 varying = pool.replace(Y=jc.env.Series([[5, 6, 7], [3, 9, 4]]))
 # The resident starts just above the divide between two equilibria, so the plain loop's start falls to the lower.
-divided = jc.from_growth(lambda N, K, a: K * (1 + 0.5 * (N.sum() > 2)) / (1 + a * N.sum()), K=2.5, a=[1, 0.5], initial=2.001)
+divided = jc.from_growth(
+    lambda N, K, a: K * (1 + 0.5 * (N.sum() > 2)) / (1 + a * N.sum()), K=2.5, a=[1, 0.5], initial=2.001
+)
 """
 
 
