@@ -30,6 +30,7 @@ _HOMES = {
     "pairwise": "declared",
     "partition": "analyses.mechanisms.partition",
     "per_species": "declared",
+    "report": "reports",
     "sensitivity": "analyses.derivatives.sensitivity",
     "shared": "declared",
     "simulate": "analyses.trajectories.simulate",
@@ -76,6 +77,7 @@ if _TYPE_CHECKING:
     from jaxcoexist.export import to_csv as to_csv
     from jaxcoexist.fitting import Fit as Fit
     from jaxcoexist.fitting import fit as fit
+    from jaxcoexist.reports import report as report
     from jaxcoexist.results import load as load
     from jaxcoexist.status import Status as Status
     from jaxcoexist.summaries import summarize as summarize

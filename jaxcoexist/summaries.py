@@ -13,6 +13,35 @@ import xarray as xr
 from jaxcoexist.status import Status, flag_names
 
 
+def _check_is_result(function: str, result: object) -> None:
+    if isinstance(result, xr.Dataset):
+        return
+    if isinstance(result, pd.DataFrame):
+        cure = "This is a table already. To run a table of draws, pass it to an analysis: jc.sweep(model, draws)."
+    elif hasattr(result, "__array__") or isinstance(result, list | tuple):
+        cure = "Pass a whole result. In place of jc.invasion_rates(model), jc.sweep(model) gives labelled rates."
+    else:
+        cure = "Pass the result of an analysis such as jc.sweep(model). For a graph, design or fit, use jc.report."
+    kind = "a plain array" if type(result).__module__.startswith(("jax.", "jaxlib", "numpy")) else type(result).__name__
+    raise TypeError(f"{function} needs an xarray Dataset, but got {kind}. {cure}")
+
+
+def _dimensions_of_draws(result: xr.Dataset, dims: str | Sequence[str] | None) -> list[str]:
+    known = ", ".join(map(str, result.dims))
+    if dims is None:
+        if found := [dim for dim in ("chain", "draw") if dim in result.dims]:
+            return found
+        raise ValueError(
+            "This result has no draws to summarise. Pass a table of draws to the analysis, as in jc.sweep(model, "
+            f"draws), or name the dimension that holds them with dims= (it has {known or 'none'}). For an account "
+            "of any result, use jc.report(result)."
+        )
+    names = [dims] if isinstance(dims, str) else list(dims)
+    if not names or not set(names) <= set(result.dims):
+        raise ValueError(f"dims must name the dimensions of the draws, among {known}.")
+    return names
+
+
 def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, level: float = 0.95) -> xr.Dataset:
     """Summarise a result over its draws: the ``probability`` of each outcome, and an interval for each number.
 
@@ -21,15 +50,8 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
     under "flagged". Intervals leave out draws with no number, and ``flagged`` is the share with a bad status.
     For ``feasibility``, ``feasible`` is the share of the draws that are.
     """
-    names = (
-        [dim for dim in ("chain", "draw") if dim in result.dims]
-        if dims is None
-        else [dims]
-        if isinstance(dims, str)
-        else list(dims)
-    )
-    if not names or not set(names) <= set(result.dims):
-        raise ValueError(f"dims must name the dimensions of the draws, among {', '.join(map(str, result.dims))}.")
+    _check_is_result("summarize", result)
+    names = _dimensions_of_draws(result, dims)
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, but got {level}.")
     summary: dict[Any, xr.DataArray] = {"flagged": (result.status != Status.OK).mean(names)}
@@ -58,8 +80,13 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
     return xr.Dataset(summary, attrs={**result.attrs, "level": level, "draws": draws})
 
 
-def tidy(result: xr.Dataset) -> pd.DataFrame:
-    """A long table with one row for each combination of the dimensions, and words in place of codes."""
+def tidy(result: xr.Dataset | xr.DataArray) -> pd.DataFrame:
+    """A long table with one row for each combination of the dimensions, and words in place of codes.
+
+    It takes a result, or one variable of a result.
+    """
+    result = result.to_dataset(name=result.name or "value") if isinstance(result, xr.DataArray) else result
+    _check_is_result("tidy", result)
     order = list(dict.fromkeys(dim for x in sorted(result.data_vars.values(), key=lambda x: -x.ndim) for dim in x.dims))
     if order:
         table = result.to_dataframe([*order, *(dim for dim in result.dims if dim not in order)]).reset_index()

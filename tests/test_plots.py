@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import ROOT
 
 import jaxcoexist as jc
 
@@ -20,7 +21,11 @@ def test_a_region_has_its_contour_where_the_rate_is_zero():
     for contour in (ax.collections[1], ax.collections[3]):
         x, y = contour.get_paths()[0].vertices.T
         np.testing.assert_allclose(x, 0.5 + 0.5 * y, atol=0.03)
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Y1", "Y2")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (
+        "\\$a^\\$: seeds per seedling without\ncompetition, Y1",
+        "_b: seeds per seedling without\ncompetition, Y2",
+    )
+    assert jc.plot.rates(jc.load(ROOT / "tests/fixtures/format-1.nc")).get_xlabel() == "Y1"
     assert {"coexistence", r"exclusion by \$a^\$", "again"} <= set(legend(ax))
     with pytest.raises(ValueError, match=r"needs 1 varied parameter.*isel"):
         jc.plot.rates(plane)
@@ -52,7 +57,9 @@ def test_contributions_draws_and_communities():
     assert [bar.get_width() for bar in jc.plot.probabilities(summary).patches] == [0.75, 0.25]
     assert len(jc.plot.intervals(summary).get_yticks()) == 2
     assert jc.plot.wedge(jc.niche_differences(MODEL, **SHORT)).lines[0].get_ydata() == pytest.approx(1)
-    assert jc.plot.invasion_graph(jc.invasion_graph(MODEL, **SHORT)).get_title() == "permanent"
+    ax = jc.plot.invasion_graph(jc.invasion_graph(MODEL, **SHORT))
+    assert ax.get_title() == "permanent"
+    assert {label.get_text() for label in ax.texts} == {"empty", "{1}", "{2}", "{1, 2}"}
 
 
 def test_legends_spell_species_as_they_were_given():

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcoexist.contract.species import correlation_range
+from jaxcoexist.contract.species import as_label, correlation_range
 from jaxcoexist.declared import Option, Parameter, suggest
 from jaxcoexist.env._base import Environment
 
@@ -67,7 +67,7 @@ def entry_names(target: Target, species: Sequence[Hashable]) -> list[str]:
 
 def species_index(label: Any, species: Sequence[Hashable]) -> int:
     """The position of a species given by its label or, failing that, counted from 1."""
-    names, text = [str(name) for name in species], str(label).strip()
+    names, text = [str(name) for name in species], str(as_label(label)).strip()
     if text in names:
         return names.index(text)
     if text.isdecimal() and 1 <= int(text) <= len(names):
@@ -91,9 +91,9 @@ def resolve(model: Any, name: str) -> Target:
     whole = known[leaf]
     parts = match[2].split(",") if len(whole.shape) > 1 else [match[2]]
     if len(parts) != len(whole.shape):
-        example = entry_names(whole, model.species)[-1]
+        cure = _cure(model, whole, "".join(parts))
         scale = f" To multiply its value in every patch, use {leaf}_scale." * (f"{leaf}_scale" in known)
-        raise ValueError(f"{name!r} does not fit {leaf}, which has shape {whole.shape}; write {example!r}.{scale}")
+        raise ValueError(f"{name!r} does not fit {leaf}, which has shape {whole.shape}; {cure}.{scale}")
     try:
         index = [
             species_index(part, model.species) if axis < whole.species_axes else _position(part, size, whole.labels)
@@ -103,6 +103,31 @@ def resolve(model: Any, name: str) -> Target:
         raise ValueError(f"In {name!r}: {error}") from None
     entry = int(np.ravel_multi_index(tuple(index), whole.shape))
     return replace(whole, entries=(entry,))
+
+
+def _cure(model: Any, whole: Target, digits: str) -> str:
+    """The entries of a matrix that digits run together could mean, or else the form of a name."""
+    if len(whole.shape) == 2 and digits.isdecimal():
+        cuts = [(int(digits[:k]), int(digits[k:])) for k in range(1, len(digits)) if digits[k] != "0"]
+        if meant := [f"'{whole.leaf}[{i},{j}]'" for i, j in cuts if 1 <= i <= whole.shape[0] and j <= whole.shape[1]]:
+            return f"write {' or '.join(meant)}"
+    if not whole.shape:
+        return f"it is one number, so write {whole.leaf!r}"
+    return f"name one entry in the form {entry_names(whole, model.species)[0]!r}"
+
+
+def meaning(model: Any, name: str) -> str:
+    """A parameter's name with its species and what it is, as in "avena: attack rate, a1"."""
+    target = resolve(model, name)
+    owner, _, field = target.leaf.partition(".")
+    docs, who = [model._parameters()[owner].doc, target.parameter.doc if field else ""], []
+    if len(target.entries) == 1 and target.species_axes:
+        index = np.unravel_index(target.entries[0], target.shape)[: target.species_axes]
+        who = [x if isinstance(x, str) else f"species {x}" for x in (model.species[int(i)] for i in index)]
+    if target.species_axes == 2:
+        # A matrix's own description speaks of its rows and columns.
+        docs[0] = f"effect of {who[1]} on {who[0]}" if who else "effect of every species on each"
+    return (f"{who[0]}: " if len(who) == 1 else "") + ", ".join(filter(None, [*docs, name]))
 
 
 def _position(text: str, size: int, labels: Sequence[Hashable]) -> int:

@@ -24,6 +24,12 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s._-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
 
 
+def as_label(value: Any) -> Any:
+    """A species' name or number as plain Python. R and spreadsheets send whole numbers as floats."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def _entry_labels(value: Any) -> list[tuple[Labels | None, ...]]:
     """The labels along each axis of a parameter's value, or of each field of its environment."""
     if isinstance(value, Series):
@@ -60,11 +66,10 @@ def labels(
     if given is None:
         shapes = [shape for name, value in owned.items() for shape in _given_shapes(name, value).values()]
         return tuple(range(1, _checked_count(next((shape[0] for shape in shapes if shape), 2)) + 1)), False
-    if isinstance(given, int | np.integer) and given >= 1:
-        return tuple(range(1, _checked_count(int(given)) + 1)), True
+    if isinstance(count := as_label(given), int) and count >= 1:
+        return tuple(range(1, _checked_count(count) + 1)), True
     _checked_count(len(given) if isinstance(given, Sized) else 0)
-    names = [] if isinstance(given, str) or not np.iterable(given) else list(given)
-    names = [name.item() if isinstance(name, np.generic) else name for name in names]
+    names = [] if isinstance(given, str) or not np.iterable(given) else list(map(as_label, given))
     if not names or len(set(map(str, names))) < len(names):
         raise ValueError(f"species must be a count or a list of different names, but got {given!r}.")
     return tuple(names if all(isinstance(name, int) for name in names) else map(str, names)), True

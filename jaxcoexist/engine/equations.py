@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,6 +42,14 @@ _ADVICE = (
 LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (jax, np))
 
 
+def advice_for(error: Exception) -> str | None:
+    """What a user's function did wrong and the cure, if it is one of the usual mistakes."""
+    # In Python ^ is "exclusive or", which JAX calls xor and NumPy bitwise_xor.
+    if isinstance(error, TypeError) and re.search(r"xor\b|for \^", str(error)):
+        return "uses ^, which is not a power in Python. Write x ** 2 for x ^ 2"
+    return next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
+
+
 def _call(model: Model, method: str, *arguments: Any) -> Any:
     try:
         return getattr(model, method)(*arguments)
@@ -49,7 +58,7 @@ def _call(model: Model, method: str, *arguments: Any) -> Any:
     except Exception as error:
         frames = [f for f in traceback.extract_tb(error.__traceback__)[1:] if not f.filename.startswith(LIBRARIES)]
         place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno}: {frames[-1].line})" if frames else ""
-        advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
+        advice = advice_for(error)
         if advice is None:
             advice = f"failed with {type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.')}"
             if not frames:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from jaxcoexist.engine.equations import advice_for
 from jaxcoexist.fitting import _search
 from jaxcoexist.fitting._likelihood import Problem
 from jaxcoexist.fitting._noise import LogNormal
@@ -98,6 +99,8 @@ def _rank(study: Study, problem: Problem, starts: np.ndarray) -> int:
     try:
         shape = jax.eval_shape(problem.likelihood.log_mean, starts[0], _search.take(problem.design, 0)).shape
     except Exception as error:
+        if advice := advice_for(error):
+            raise ValueError(f"{study.form.name} {advice}.") from error
         raise ValueError(
             f"{study.form.name} failed on one plant's {len(study.neighbors)} counts of neighbours: "
             f"{str(error).partition(chr(10))[0]} Write it with jax.numpy, and declare any parameter that has a value "

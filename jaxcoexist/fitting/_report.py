@@ -152,7 +152,7 @@ def text(view: View) -> str:
         notes.append(f"There is no log-likelihood or AIC for the whole, because {some(lacking)} had no maximum.")
     else:
         notes.append(f"Log-likelihood {totals['log_likelihood'].sum():.2f}, AIC {totals['aic'].sum():.2f}.")
-    return "\n".join([*lines, *(textwrap.fill(note, 100, subsequent_indent="  ") for note in notes)])
+    return "\n".join([*lines, *(textwrap.fill(note, 79, subsequent_indent="  ") for note in notes)])
 
 
 def _show(frame: pd.DataFrame, number: str, by: str | None) -> str:

@@ -55,6 +55,15 @@ class Grid:
     settings: dict[Key, tuple[str, tuple[str, ...], np.ndarray]] = field(default_factory=dict)
     # Dimensions that change one species only, along which other species' trajectories can be shared.
     specific: set[str] = field(default_factory=set)
+    # What each varied parameter means, by the name of its coordinate.
+    meanings: dict[str, str] = field(default_factory=dict)
+
+    def described(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, str]]]:
+        """The coordinates, with their meanings as attributes."""
+        return {
+            name: (dims, values, {"long_name": self.meanings[name]} if name in self.meanings else {})
+            for name, (dims, values) in self.coords.items()
+        }
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -137,6 +146,7 @@ def _set(grid: Grid, model: Model, name: str, dims: tuple[str, ...], values: np.
         for extreme in (values.min(), values.max()):
             model.replace({name: np.full(target.shape, extreme) if name == target.leaf else extreme})
     grid.settings[target.leaf, target.entries] = (name, dims, values)
+    grid.meanings[name] = names.meaning(model, name)
     return target
 
 

@@ -15,6 +15,8 @@ import psutil
 import xarray as xr
 
 from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.names import resolve
+from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.settings import Settings, warn_of_unseen_years, whole_number
@@ -82,9 +84,19 @@ def takes_options(function: Function) -> Function:
     return function
 
 
+def _cure_for_keyword(model: Model, name: str) -> str:
+    fix = f"model.replace({name}=...)"
+    try:
+        resolve(model, name)
+    except ValueError:
+        return f" It belongs to the model, so use {fix}." if name in model.declarations() else suggest(name, DEFAULTS)
+    return f' To vary a parameter, put it in a dict: over={{"{name}": [...]}}. To fix its value, use {fix}.'
+
+
 def choose_settings(model: Model, options: Options) -> Settings:
+    split(model)
     for name in options.keys() - DEFAULTS.keys():
-        raise TypeError(f"Unknown keyword {name!r}.{suggest(name, DEFAULTS)}")
+        raise TypeError(f"Unknown keyword {name!r}.{_cure_for_keyword(model, name)}")
     o = DEFAULTS | options
     return Settings.choose(
         model, o["steps"], o["burn_in"], o["seed"], o["dtype"], o["device"], remote=o["client"] is not None
@@ -111,7 +123,7 @@ def run(
         most = max(1, min(full // analysis.weight, _TILE_BYTES * (full >> 18) // cell_bytes))
     tiling = Tiling(grid, tile_shape(grid, whole_number("tile", most, 1)))
     labels = {name: (name, _labels(values)) for name, values in analysis.coords.items()}
-    result = xr.Dataset(coords={**grid.coords, **labels}, attrs=metadata.describe(analysis, model, grid, settings))
+    result = xr.Dataset(coords={**grid.described(), **labels}, attrs=metadata.describe(analysis, model, grid, settings))
 
     def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Generator[tuple[Any, Arrays], None, None]:
         job = Job(analysis, model, settings, tiling.shape)

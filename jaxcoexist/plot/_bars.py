@@ -115,7 +115,7 @@ def probabilities(summary: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             order = np.argsort(probability[along[0]].values)
             ax.fill_between(probability[along[0]].values[order], below[order, k], (below + table)[order, k], **look)
             ax.set(
-                xlabel=style.text(along[0]),
+                xlabel=style.axis_label(probability, along[0]),
                 ylabel="probability",
                 ylim=(0, 1),
                 xscale=style.scale(probability[along[0]]),

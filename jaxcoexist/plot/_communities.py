@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -11,6 +12,8 @@ from matplotlib.patches import FancyArrowPatch, Patch
 from jaxcoexist.plot import _style as style
 
 _MOST_COMMUNITIES = 130
+# Communities that fit in one row at the usual size of type.
+_ROOMY = 6
 
 
 def invasion_graph(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -28,11 +31,21 @@ def invasion_graph(result: Any, *, ax: Axes | None = None) -> Axes:
         level = sorted(
             (node for node in graph if len(node) == richness), key=lambda node: sorted(numbers[label] for label in node)
         )
-        places |= {node: ((k + 1) / (len(level) + 1), richness) for k, node in enumerate(level)}
+        places |= {node: ((k + 0.5) / len(level), richness) for k, node in enumerate(level)}
+    widest = max(Counter(map(len, graph)).values())
+    labels, size = {}, "small" if widest <= _ROOMY else "xx-small"
+    for node, place in places.items():
+        name = "{" + ", ".join(map(str, sorted(numbers[label] for label in node))) + "}" if node else "empty"
+        box = {
+            "boxstyle": "round",
+            "facecolor": "#7FCEB9" if node in result.end_states else "white",
+            "edgecolor": "grey",
+        }
+        labels[node] = ax.text(place[0], place[1], name, ha="center", va="center", fontsize=size, bbox=box)
     for source, target in graph.edges:
         single = len(target - source) == 1
         look: dict[str, Any] = (
-            {"color": "#333333", "linewidth": 0.7} if single else {"color": "#CCCCCC", "linewidth": 0.4, "zorder": 0}
+            {"color": "#333333", "linewidth": 0.7} if single else {"color": "#CCCCCC", "linewidth": 0.4}
         )
         bend = 0.25 if len(source) == len(target) else 0.05
         ax.add_patch(
@@ -41,20 +54,14 @@ def invasion_graph(result: Any, *, ax: Axes | None = None) -> Axes:
                 places[target],
                 arrowstyle="-|>",
                 mutation_scale=8,
-                shrinkA=9,
-                shrinkB=10,
+                patchA=labels[source].get_bbox_patch(),
+                patchB=labels[target].get_bbox_patch(),
                 connectionstyle=f"arc3,rad={bend}",
+                # After the boxes, whose sizes are known only once they are drawn. The light arrows go first.
+                zorder=4 + single,
                 **look,
             )
         )
-    for node, place in places.items():
-        name = ("" if len(numbers) < 10 else ",").join(map(str, sorted(numbers[label] for label in node))) or "∅"
-        box = {
-            "boxstyle": "round",
-            "facecolor": "#7FCEB9" if node in result.end_states else "white",
-            "edgecolor": "grey",
-        }
-        ax.text(place[0], place[1], name, ha="center", va="center", fontsize="small", bbox=box)
     top = max(map(len, graph))
     ax.set(
         xlim=(0, 1),

@@ -29,7 +29,7 @@ def _bands(result: xr.Dataset, name: str, by: str, label: Callable[[Any], str], 
     flagged = ((status != Status.OK) & values.notnull()).values
     if flagged.any():
         ax.plot(places.values[flagged], values.values[flagged], "x", color="black", markersize=4, label="flagged")
-    ax.set(xlabel=style.text(x), ylabel=ylabel, xscale=style.scale(result[x]))
+    ax.set(xlabel=style.axis_label(result, x), ylabel=ylabel, xscale=style.scale(result[x]))
     style.legend_beside(ax)
     return ax
 
@@ -127,5 +127,9 @@ def bifurcation(result: xr.Dataset, variable: str | None = None, *, ax: Axes | N
         color=style.COLOURS[0],
         rasterized=True,
     )
-    ax.set(xlabel=style.text(x), ylabel=style.text(variable or "total density"), xscale=style.scale(result[x]))
+    ax.set(
+        xlabel=style.axis_label(result, x),
+        ylabel=style.text(variable or "total density"),
+        xscale=style.scale(result[x]),
+    )
     return ax

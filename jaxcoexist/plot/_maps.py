@@ -21,7 +21,8 @@ def _plane(result: xr.Dataset, dims: list[str]) -> xr.Dataset:
 
 
 def _frame(ax: Axes, plane: xr.Dataset, x: str, y: str) -> None:
-    ax.set(xlabel=style.text(x), ylabel=style.text(y), xscale=style.scale(plane[x]), yscale=style.scale(plane[y]))
+    ax.set(xlabel=style.axis_label(plane, x), ylabel=style.axis_label(plane, y))
+    ax.set(xscale=style.scale(plane[x]), yscale=style.scale(plane[y]))
     ax.set(xlim=plane[x].values[[0, -1]], ylim=plane[y].values[[0, -1]])
 
 

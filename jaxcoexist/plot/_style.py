@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import re
+import textwrap
 from collections.abc import Collection
 from typing import Any
 
@@ -24,11 +26,20 @@ _OUTCOMES = {
     "not_computed": "#FFFFFF",
 }
 _EXCLUSIONS = ("#BFE1F6", "#F8DDB0", "#D9D0EC", "#E4E4E4", "#8FB8D8", "#E0B070")
+# Letters that fit along the side of a panel.
+_LABEL_WIDTH = 45
 
 
 def text(label: Any) -> str:
     """A label that Matplotlib shows as it is, rather than as mathematics."""
     return str(label).replace("$", r"\$")
+
+
+def axis_label(result: xr.Dataset | xr.DataArray, dim: str) -> str:
+    """What a varied parameter means. Results saved by early releases have only its name."""
+    label = result[dim].attrs.get("long_name", dim)
+    lines = math.ceil(len(label) / _LABEL_WIDTH)
+    return text(textwrap.fill(label, _LABEL_WIDTH if lines == 1 else len(label) // lines + 8, break_long_words=False))
 
 
 def words(flag: str, result: xr.Dataset | None = None) -> str:

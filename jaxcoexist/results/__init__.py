@@ -10,6 +10,9 @@ from typing import Any
 
 import xarray as xr
 
+# Importing this gives every Dataset its ``.jc``. Analyses and ``load`` both come through here.
+from jaxcoexist.results._accessor import Words as Words
+
 FORMAT_VERSION = 1
 #: A store's attribute that gives, as JSON, the true name of each array that has another on disk.
 TRUE_NAMES = "true_names"

@@ -1,0 +1,80 @@
+"""Statuses, outcomes and numbers in plain words."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from jaxcoexist.status import Status
+
+#: Why a number has this status, and the cure.
+ADVICE = {
+    Status.NOT_SETTLED: "The residents were still changing when the run ended, so the number is provisional. "
+    "Raise burn_in and steps.",
+    Status.RESIDENT_DIED_OUT: "A resident cannot persist, so the rate is for invading what was left. With two "
+    "species the outcome allows for that. With more, use jc.invasion_graph.",
+    Status.NOT_FINITE: "Growth was zero, negative or undefined, or the equations could not be integrated. Look at "
+    "the densities with jc.simulate, and check the equations and the parameters.",
+    Status.UNBOUNDED: "A population grew without limit, usually by facilitation. Check that each species limits "
+    "itself.",
+    Status.ALTERNATIVE_ATTRACTORS: "The answer depends on where the residents start, and the number is for the "
+    "first start. Report the others too: they are in the variables whose names end in by_start.",
+    Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary, widen within. For a niche "
+    "difference, one species has no effect on the other.",
+    Status.SEVERAL_CROSSINGS: "The rate changes sign more than once in the range. Narrow within to choose one place.",
+    Status.JUMP: "The rate jumps here, as the residents change from one kind of behaviour to another. Sweep across "
+    "this place with starts=8 to see both sides.",
+    Status.NOT_AT_EQUILIBRIUM: "The measure needs residents at equilibrium, and these fluctuate. Use jc.sweep for "
+    "the outcome and jc.partition for the mechanisms.",
+    Status.NOT_COMPUTED: "The run has not reached these cells. Make the same call with the same store to finish it.",
+    Status.TOO_SHORT: "The run is too short, beside the residents' cycles or the environment's memory, for its "
+    "error to be trusted. Raise steps.",
+    Status.ROUNDED_TO_ZERO: "A variable fell too low for the computer to hold, and could not recover. If it is a "
+    "density, name it in the model's populations. If dtype is float32, use float64.",
+    Status.NOT_DEFINED: "The measure has no value here, as under facilitation or with a singular matrix. For niche "
+    'differences, definition="spaak" allows facilitation.',
+}
+_OUTCOMES = {
+    "coexistence": "each species can invade",
+    "priority_effect": "no species can invade; the first to arrive wins",
+    "none_viable": "no species can live alone",
+    "undecided": "a rate is within two errors of zero",
+    "flagged": "a rate cannot be trusted; see below",
+    "exclusion_of_several": "several species cannot invade the rest",
+}
+_MOST_DIGITS = 6
+
+
+def species(label: object) -> str:
+    return label if isinstance(label, str) else f"species {label}"
+
+
+def outcome(word: str, labels: Sequence[object]) -> str:
+    """What an outcome means, with the species spelt as they were given."""
+    spelt = {"_".join(str(label).split()): species(label) for label in labels}
+    kind, name = word[: len("exclusion_by_")], word[len("exclusion_by_") :]
+    if word in _OUTCOMES or kind not in ("exclusion_by_", "exclusion_of_"):
+        return _OUTCOMES.get(word, "")
+    who = spelt.get(name, f"the {name}")
+    return f"{who} excludes the other" if kind == "exclusion_by_" else f"{who} cannot invade the rest"
+
+
+def number(value: float, error: float | None = None) -> str:
+    """With as many digits as its error leaves meaningful."""
+    if math.isnan(value):
+        return "NaN"
+    if error is None or math.isnan(error):
+        return f"{value:.4g}"
+    digits = _MOST_DIGITS
+    if value and error and math.isfinite(value + error):
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:.{min(max(digits, 1), _MOST_DIGITS)}g} ± {error:.2g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(items: Sequence[str], most: int = 8) -> str:
+    shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most else list(items)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
