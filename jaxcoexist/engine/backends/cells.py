@@ -25,8 +25,10 @@ class Cells:
         self._plan = plan
         self.layout: Layout = Unrolled() if plan.unrolled else Whole()
         self.columns, self.rows = np.broadcast_shapes((1, 1), *(value.shape for value in inputs.values))
-        #: With a fixed number of years, the run can be differentiated in reverse mode.
-        self.reversible = isinstance(inputs.schedule.blocks, int)
+        #: Whether every loop's number of turns must be known when it is compiled.
+        self.counted = isinstance(inputs.schedule.blocks, int)
+        #: Whether the caller may differentiate the run in reverse mode.
+        self.reversible = self.counted and not plan.loops.counted
 
     def lift(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Run a function of one cell on every cell."""

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxcoexist.engine import activity
-from jaxcoexist.engine.backends import cache
+from jaxcoexist.engine.backends import cache, moving
 
 Options = tuple[tuple[str, Any], ...]
 # For a function that runs so briefly that compiling it is all the cost.
@@ -27,38 +27,60 @@ class _Job(NamedTuple):
     tree: Any
     types: tuple[tuple[tuple[int, ...], str], ...]
     options: Options
-    device: jax.Device
     x64: bool
 
 
 @dataclasses.dataclass
 class _Slot:
-    """Threads that want the same kernel wait for the one that compiles it."""
+    """A kernel on each device of one kind. Threads that want it wait for the one that compiles it."""
 
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    kernel: jax.stages.Compiled | None = None
+    kernels: dict[jax.Device, jax.stages.Compiled] = dataclasses.field(default_factory=dict)
 
 
 @functools.lru_cache(maxsize=_KEPT_IN_MEMORY)
-def _slot(job: _Job) -> _Slot:
+def _slot(job: _Job, device_kind: str) -> _Slot:
     return _Slot()
+
+
+def _ready(
+    function: Callable[[Any, Any], Any], static: Hashable, arrays: Any, options: Options, device: jax.Device
+) -> tuple[jax.stages.Compiled, list[np.ndarray]]:
+    """The compiled function, and its arguments."""
+    leaves, tree = jax.tree.flatten(arrays)
+    leaves = [np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)) for x in leaves]
+    types = tuple((x.shape, x.dtype.name) for x in leaves)
+    job = _Job(function, static, tree, types, options, jax.config.jax_enable_x64)
+    with _LOOKUP:
+        slot = _slot(job, device.device_kind)
+    with slot.lock:
+        if device not in slot.kernels:
+            elsewhere = next(iter(slot.kernels.values()), None)
+            slot.kernels[device] = (elsewhere and moving.moved(elsewhere, device)) or _fetch(job, device)
+        return slot.kernels[device], leaves
 
 
 def run(
     function: Callable[[Any, Any], Any], static: Hashable, arrays: Any, options: Options, device: jax.Device
 ) -> Any:
     """``function(static, arrays)`` on a device, with its results in NumPy."""
-    leaves, tree = jax.tree.flatten(arrays)
-    leaves = [np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)) for x in leaves]
-    types = tuple((x.shape, x.dtype.name) for x in leaves)
-    job = _Job(function, static, tree, types, options, device, jax.config.jax_enable_x64)
-    with _LOOKUP:
-        slot = _slot(job)
-    with slot.lock:
-        if slot.kernel is None:
-            slot.kernel = _fetch(job)
+    kernel, leaves = _ready(function, static, arrays, options, device)
     with jax.default_device(device):
-        return jax.tree.map(np.asarray, slot.kernel(*leaves))
+        results = kernel(*leaves)
+    # A GPU's copies are started together, so that the host waits once.
+    return jax.tree.map(np.asarray, results) if device.platform == "cpu" else jax.device_get(results)
+
+
+def memory(
+    function: Callable[[Any, Any], Any], static: Hashable, arrays: Any, options: Options, device: jax.Device
+) -> int:
+    """The bytes that the same ``run`` needs on the device, by the compiler's own account; 0 if it gives none."""
+    return bytes_needed(_ready(function, static, arrays, options, device)[0])
+
+
+def bytes_needed(kernel: jax.stages.Compiled) -> int:
+    found = kernel.memory_analysis()
+    return found.argument_size_in_bytes + found.temp_size_in_bytes + found.output_size_in_bytes if found else 0
 
 
 def run_once(function: Callable[[Any, Any], Any], static: Hashable, arrays: Any) -> Any:
@@ -74,14 +96,14 @@ def _host() -> jax.Device:
         return jax.local_devices()[0]
 
 
-def _fetch(job: _Job) -> jax.stages.Compiled:
+def _fetch(job: _Job, device: jax.Device) -> jax.stages.Compiled:
     try:
-        name = cache.key(_spell((job.function, job.static, str(job.tree), job.types, job.options)), job.device)
+        name = cache.key(_spell((job.function, job.static, str(job.tree), job.types, job.options)), device)
     except _NotPortableError:
         name = None
-    if name and (kernel := cache.load(name, job.device)) is not None:
+    if name and (kernel := cache.load(name, device)) is not None:
         return kernel
-    with activity.doing("compiling"), jax.default_device(job.device), jax.disable_jit(False):
+    with activity.doing("compiling"), jax.default_device(device), jax.disable_jit(False):
         flat = jax.jit(lambda *leaves: job.function(job.static, job.tree.unflatten(leaves)))
         lowered = flat.lower(*(jax.ShapeDtypeStruct(*kind) for kind in job.types))
         kernel = _compile(lowered, job.options)

@@ -21,12 +21,16 @@ _FEW_CELLS = 32
 class Loops:
     """How a kernel's loops over years are compiled."""
 
-    # Years that the compiler is asked to fuse into one launch.
+    # Years in one turn of the loop. The compiler fuses what it can of them.
     fuse: int = 1
     # Ask for a block's whole loop as one function, rather than one for each operation.
     as_one_function: bool = False
     # Leave the loop once every resident repeats itself.
     stop_early: bool = False
+    # Compile the run's length in. A GPU's host must otherwise ask after every turn whether the loop goes on.
+    counted: bool = False
+    # The whole loop is one GPU launch, in which a year's variables never leave the registers.
+    in_registers: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,10 @@ class Tuning:
     tile: int
     loops: Loops
     compiler_options: tuple[tuple[str, Any], ...]
+    # Rows go in up to this many calls of one size before the next size is used.
+    calls_a_size: int = 1
+    # The bytes that one call may take. Without it, calls are sized for a CPU's caches by the kernel's weight.
+    memory: int | None = None
 
     def options_for(self, cells: int) -> tuple[tuple[str, Any], ...]:
         few = bool(self.compiler_options) and cells <= _FEW_CELLS
@@ -60,20 +68,24 @@ _CPU = Tuning(
         ("xla_cpu_prefer_vector_width", 512),
         ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
     ),
+    calls_a_size=4,
 )
-# Batch sums, a block of variables and working space, generously.
-_BYTES_A_CELL = 4096
 _ACCELERATOR_TILE = 2**22
+# Spare cells are free until they fill the device, so small sizes lie far apart.
+_ACCELERATOR_SIZES = (1, 16, 256, *(2**k for k in range(10, 23)))
+# While the host takes one call's results, the device runs the next.
+_CALLS_IN_FLIGHT = 2
+# For a device that does not say how much memory it has.
+_ASSUMED_MEMORY = 2**32
 
 
 def tuning(platform: str, memory: int | None = None) -> Tuning:
     if platform == "cpu":
         return _CPU
-    # A GPU needs enough cells to fill it, and several years in one launch.
-    cells = min(_ACCELERATOR_TILE, memory // 2 // _BYTES_A_CELL) if memory else _ACCELERATOR_TILE
-    columns = (16, 256, 1024)
-    lone_rows, rows = (tuple(4**k for k in range(11) if 4**k * width <= max(cells, width)) for width in (1, 1024))
-    return Tuning(lone_rows, rows, columns, _ACCELERATOR_TILE, Loops(fuse=10), ())
+    # Half of the memory is left to the user's own arrays and to the allocator's gaps.
+    a_call = (memory or _ASSUMED_MEMORY) // 2 // _CALLS_IN_FLIGHT
+    sizes, loops = _ACCELERATOR_SIZES, Loops(fuse=10, counted=True)
+    return Tuning(sizes, sizes, sizes[1:], _ACCELERATOR_TILE, loops, (), memory=a_call)
 
 
 def tuning_for(device: jax.Device) -> Tuning:
@@ -115,7 +127,7 @@ def cores() -> int:
 def lanes(name: str) -> int:
     """How many kernel calls run at once."""
     found = named(name)
-    return max(cores(), len(found)) if found[0].platform == "cpu" else len(found)
+    return max(cores(), len(found)) if found[0].platform == "cpu" else _CALLS_IN_FLIGHT * len(found)
 
 
 @functools.cache

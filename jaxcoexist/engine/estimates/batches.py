@@ -1,6 +1,6 @@
 """A mean and its error, from the sums of batches of years.
 
-This folder's functions run on NumPy arrays after a kernel, and on JAX's tracers inside ``invasion_rates``.
+This folder's functions run on NumPy arrays after a CPU's kernel, and on JAX's tracers on a GPU or in ``invasion_rates``.
 """
 
 from __future__ import annotations
@@ -29,7 +29,10 @@ def library(x: Array) -> Any:
 
 def dot(x: Array, y: Array) -> Array:
     """The sum of products over the first axis."""
-    return library(x).einsum("b...,b...->...", x, y)
+    if library(x) is np:
+        return np.einsum("b...,b...->...", x, y)
+    # XLA would make a matrix product of einsum, which fuses with nothing.
+    return (x * jnp.expand_dims(y, range(1, 1 + x.ndim - y.ndim))).sum(axis=0)
 
 
 def rounding(x: Array) -> Array:
