@@ -36,7 +36,7 @@ def evaluate(
     """The kernel's results for every cell of the grid to which ``values`` broadcast, as (*grid, ...)."""
     kernel = dataclasses.replace(kernel, weight=kernel.weight * max(1, community.outline.bulk // _ENTRIES_A_WEIGHT))
     fold, arranged = Fold.of(community, values), community.arrange(values)
-    arrays = [fold.fold(value).astype(settings.dtype) for _, value in arranged]
+    arrays = [fold.fold(value).astype(settings.dtype, copy=False) for _, value in arranged]
     edits = [edit for edit, _ in arranged]
     if community.masked:
         # What does not vary along the columns costs nothing as the residents', and then all invaders agree.
@@ -87,6 +87,7 @@ def _replace(results: Results, cells: np.ndarray, better: Results) -> None:
     """Overwrite some (row, column) cells. ``better`` has only the rows that hold any of them."""
     chosen = cells[cells.any(axis=1)]
     for name, result in results.items():
+        results[name] = result = result if result.flags.writeable else np.array(result)
         result[cells] = np.broadcast_to(better[name], chosen.shape + result.shape[2:])[chosen]
 
 
@@ -97,7 +98,7 @@ def run_on(
     fold = Fold.of(community, values)
     values = fold.fold_all(values)
     results = work(values, settings)
-    for longer in settings.longer():
+    for longer in settings.longer() if results["status"].any() else ():
         status = results["status"].reshape(*fold.cells, -1)
         wanting = (status == Status.NOT_SETTLED) | ((status == Status.TOO_SHORT) & (longer.steps > settings.steps))
         if not (cells := wanting.any(axis=-1)).any():

@@ -14,7 +14,7 @@ import numpy as np
 from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
 from jaxcoexist.contract.names import Target
 from jaxcoexist.engine.community import Community
-from jaxcoexist.engine.estimates.batches import Batches, rounding
+from jaxcoexist.engine.estimates.batches import Batches, library, rounding
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.evaluate import evaluate, run_on
 from jaxcoexist.engine.fold import Results, Values, current, overriding, take_rows
@@ -78,14 +78,14 @@ def _estimate(raw: Any, plan: Plan, schedule: Schedule) -> Results:
         batches = Batches.of(sums, plan, schedule)
         return {"value": batches.mean, "error": batches.error(plan), "redo": left_range}
     # The last window is furthest from the transient. In chaos all the windows are equally good.
-    means = sums / weights[:, None, None, None]
-    gap = np.abs(means[:-1] - means[-1]).max(axis=0) if len(means) > 2 else np.full(means.shape[1:], np.inf)
-    converging = np.abs(means[-2:][0] - means[-1]) <= _CONVERGING * np.abs(means[0] - means[-1])
-    noisy = ~converging & (gap > 1e-6 * np.abs(means[-1])) & np.isfinite(gap)
-    value = np.where(noisy, means.mean(axis=0), means[-1])
+    xp, means = library(sums), sums / weights[:, None, None, None]
+    gap = xp.abs(means[:-1] - means[-1]).max(axis=0) if len(means) > 2 else xp.full(means.shape[1:], np.inf)
+    converging = xp.abs(means[-2:][0] - means[-1]) <= _CONVERGING * xp.abs(means[0] - means[-1])
+    noisy = ~converging & (gap > 1e-6 * xp.abs(means[-1])) & xp.isfinite(gap)
+    value = xp.where(noisy, means.mean(axis=0), means[-1])
     return {
         "value": value,
-        "error": np.where(noisy, means.std(axis=0, ddof=1), gap) + rounding(value),
+        "error": xp.where(noisy, means.std(axis=0, ddof=1), gap) + rounding(value),
         "redo": left_range,
     }
 
@@ -95,7 +95,7 @@ def _with_batches(found: Totals, plan: Plan, schedule: Schedule) -> Results:
     return long_run_rate(found, plan, schedule) | {"departures": batches.departures}
 
 
-_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True)
+_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True, finishes_on_device=True)
 
 
 class _Slopes(NamedTuple):
@@ -166,7 +166,15 @@ def _autodiff(community: Community, values: Values, settings: Settings, edits: l
         if chosen := sorted(group, key=edits.__getitem__):
             nudges = tuple(edits[k] for k in chosen)
             of_environment = any("." in nudge.leaf for nudge in nudges)
-            kernel = Kernel(_tangents, _estimate, (nudges,), weight=4, differentiated=True, own_draws=of_environment)
+            kernel = Kernel(
+                _tangents,
+                _estimate,
+                (nudges,),
+                weight=4,
+                differentiated=True,
+                own_draws=of_environment,
+                finishes_on_device=True,
+            )
             tangents = evaluate(kernel, community, values, late)
             found["value"][..., chosen], found["error"][..., chosen] = tangents["value"], tangents["error"]
 

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine.backends.layout import Whole
-from jaxcoexist.engine.estimates.batches import Batches
+from jaxcoexist.engine.estimates.batches import Batches, library
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.loop.averages import Sum, totals
@@ -124,22 +124,22 @@ class _Compare:
 
     def __call__(self, raw: Any, plan: Plan, schedule: Schedule) -> Results:
         sums, left_range, times = raw
-        count, invader = plan.structure.count, plan.invader or 0
+        xp, count, invader = library(sums), plan.structure.count, plan.invader or 0
         sums = sums.reshape(len(sums), 2, -1, count, *sums.shape[2:])
         if times is None:
             times = np.reshape(self.generation_times or (1,) * count, (count, 1, 1))
         comparison = (
             -np.reshape(plan.present, (count, 1, 1)).astype(float) * times / times[invader] / max(sum(plan.present), 1)
         )
-        comparison[invader] = 1
+        comparison = xp.where(np.arange(count)[:, None, None] == invader, 1, comparison)
         compared = (sums * comparison.astype(sums.dtype)).sum(axis=3)
-        effects = np.einsum("ms,bks...->kbm...", np.array(self.weights, sums.dtype), compared)
+        effects = xp.einsum("ms,bks...->kbm...", np.array(self.weights, sums.dtype), compared)
         value, replicates = (Batches.of(x, plan, schedule) for x in effects)
         return {
             "contribution": value.mean,
             "contribution_se": replicates.error(plan),
             "generation_time": times[invader],
-            "redo": left_range | ~np.isfinite(effects).all(axis=(0, 1, 2)),
+            "redo": left_range | ~xp.isfinite(effects).all(axis=(0, 1, 2)),
         }
 
 
@@ -155,4 +155,5 @@ def kernel(structure: Structure, found: dict[str, Combination], scaled: bool, ge
         weight=terms,
         whole=terms > 72,
         unrelated=True,
+        finishes_on_device=True,
     )

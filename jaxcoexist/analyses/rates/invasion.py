@@ -12,7 +12,7 @@ import numpy as np
 from jaxcoexist.contract.model import Model
 from jaxcoexist.engine.community import Community, TracedModel
 from jaxcoexist.engine.estimates.rate import long_run_rate
-from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.kernel import Kernel, full_precision
 from jaxcoexist.engine.loop.averages import Sum, Totals, totals
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Inputs, Plan
@@ -29,7 +29,7 @@ def invader_totals(run: Run, windows: int = 0, differentiated: bool = False) -> 
     return totals(run, Sum(observe, of_growth=True, windows=windows, history=plain, may_stop=plain))
 
 
-INVASION = Kernel(invader_totals, long_run_rate, light=True)
+INVASION = Kernel(invader_totals, long_run_rate, light=True, finishes_on_device=True)
 
 
 class Rates(NamedTuple):
@@ -46,7 +46,8 @@ def _each_invader(plan: Plan, burn_in: int, steps: int, leaves: Any, orders: Any
         results = long_run_rate(invader_totals(Run(plan, inputs)), plan, schedule)
         return Rates(*(results[name][0, 0] for name in Rates._fields))
 
-    return jax.vmap(one)(leaves, orders)
+    with full_precision():
+        return jax.vmap(one)(leaves, orders)
 
 
 def invasion_rates(

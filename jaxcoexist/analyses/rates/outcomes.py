@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ _COMMON = ["coexistence", "priority_effect", "none_viable", "undecided", "flagge
 COEXISTENCE, PRIORITY_EFFECT, NONE_VIABLE, UNDECIDED, FLAGGED, NOT_COMPUTED, EXCLUSION = range(7)
 # A sign is known when the rate is this many errors from zero: the 95% interval.
 _ERRORS = 2
+_CELLS_IN_CACHE = 2**14
 
 
 def signs(rate: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -31,14 +33,32 @@ def variable(species: Sequence[Any], dims: tuple[str, ...] = ()) -> Variable:
 
 def classify(rate: np.ndarray, error: np.ndarray, status: np.ndarray) -> np.ndarray:
     """The outcome of each cell. The last axis runs over the invaders."""
-    sign, count = signs(rate, error), rate.shape[-1]
-    if count == 2:
-        return _classify_pair(sign[..., 0], sign[..., 1], status[..., 0], status[..., 1])
+    if (count := rate.shape[-1]) == 2:
+        return _look_up_pairs(*np.broadcast_arrays(rate, error, status))
+    sign = signs(rate, error)
     failing = (sign < 0).sum(axis=-1)
     exclusion = np.where(failing == 1, EXCLUSION + 1 + np.argmin(sign, axis=-1), EXCLUSION)
     everyone = NONE_VIABLE if count == 1 else PRIORITY_EFFECT
     cases = [(status != Status.OK).any(axis=-1), (sign == 0).any(axis=-1), failing == 0, failing == count]
     return np.select(cases, [FLAGGED, UNDECIDED, COEXISTENCE, everyone], exclusion)
+
+
+@functools.cache
+def _pair_table() -> np.ndarray:
+    """The outcome for every two cases, where an invader's case is 3 status + sign + 1."""
+    status, rest = np.divmod(np.arange(3 * (max(Status) + 1)), 3)
+    return _classify_pair(rest[:, None] - 1, rest - 1, status[:, None], status)
+
+
+def _look_up_pairs(rate: np.ndarray, error: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """On a large plane, a pass over the cells for each rule would take longer than a GPU's kernel."""
+    table, outcome = _pair_table(), np.empty(rate.shape[:-1], np.int16)
+    rate, error, status = (x.reshape(-1, 2) for x in (rate, error, status))
+    for first in range(0, len(rate), _CELLS_IN_CACHE):
+        part = slice(first, first + _CELLS_IN_CACHE)
+        case = 3 * status[part].astype(np.int16) + signs(rate[part], error[part]) + 1
+        outcome.reshape(-1)[part] = table.take(case[:, 0] * len(table) + case[:, 1])
+    return outcome
 
 
 def _classify_pair(first: np.ndarray, second: np.ndarray, status_1: np.ndarray, status_2: np.ndarray) -> np.ndarray:

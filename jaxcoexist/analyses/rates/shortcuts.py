@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.estimates import settling
-from jaxcoexist.engine.estimates.batches import rounding
+from jaxcoexist.engine.estimates.batches import library, rounding
 from jaxcoexist.engine.evaluate import evaluate
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.kernel import Kernel
@@ -37,16 +37,16 @@ _SIGHTINGS = 50
 
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     assert growth.weights is not None
-    means = growth.sums[:, 0] / growth.weights[:, None, None]
+    xp, means = library(growth.sums), growth.sums[:, 0] / growth.weights[:, None, None]
     status = settling.assess(growth.history, plan, schedule).status
     return {
         "rate": means[-1],
-        "rate_se": 2 * np.ptp(means, axis=0) + rounding(means[-1]),
-        "status": np.where(growth.left_range, np.int8(Status.NOT_FINITE), status),
+        "rate_se": 2 * xp.ptp(means, axis=0) + rounding(means[-1]),
+        "status": xp.where(growth.left_range, np.int8(Status.NOT_FINITE), status),
     }
 
 
-TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
+TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,), finishes_on_device=True)
 
 
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcoexist.engine.backends import compiling, devices, sizes
@@ -40,12 +42,12 @@ class Calls:
     loops: devices.Loops | None = None
 
     @functools.cached_property
-    def devices(self) -> list[Any]:
+    def _devices(self) -> list[jax.Device]:
         return devices.named(self.settings.device)
 
     @functools.cached_property
-    def tuning(self) -> Any:
-        return devices.tuning_for(self.devices[0])
+    def tuning(self) -> devices.Tuning:
+        return devices.tuning_for(self._devices[0])
 
     @functools.cached_property
     def program(self) -> Program:
@@ -57,28 +59,29 @@ class Calls:
         rows, columns = np.broadcast_shapes((1, 1), *(array.shape for array in self.arrays))
         return rows, columns
 
-    @functools.cached_property
     def shape(self) -> Shape:
         """The rows and columns of one call."""
         plan, (rows, columns) = self.plan, self.cells
         # Unrolled, one row takes as long as a few, so it needs no kernel of its own.
         rows = self.settings.sized_for or (2 if plan.unrolled and self.cells == (1, 1) and self.arrays else rows)
         if self.tuning.memory is not None:
-            return sizes.for_memory((rows, columns), len(self.devices), self.tuning, self._needs)
+            return sizes.for_memory((rows, columns), len(self._devices), self.tuning, self._needs)
         weight = self.kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
         return sizes.for_caches(weight, (rows, columns), self.tuning)
 
-    def take(self, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-        return [a[np.ix_(rows if a.shape[0] > 1 else [0], columns if a.shape[1] > 1 else [0])] for a in self.arrays]
+    def of(self, rows: np.ndarray | slice, columns: np.ndarray | slice = slice(None)) -> Calls:
+        """The same work on some of the cells."""
+        arrays = (x[rows] if x.shape[0] > 1 else x for x in self.arrays)
+        return dataclasses.replace(self, arrays=[x[:, columns] if x.shape[1] > 1 else x for x in arrays])
 
     def results(self) -> Results:
         """As (row, column, ...)."""
-        shape, everything = self.shape, np.arange(self.cells[0])
+        shape = self.shape()
         while True:
             try:
-                many = len(everything) > self.tuning.calls_a_size * shape[0] // 2
-                results = self._gather(everything, shape, self.kernel.light and many)
-                if len(rows := np.flatnonzero(results.pop("unfinished", np.zeros((1, 1)))[:, 0])):
+                many = self.cells[0] > self.tuning.calls_a_size * shape[0] // 2
+                results = self._gather(None, shape, self.kernel.light and many)
+                if len(rows := np.flatnonzero(results.pop("unfinished", np.zeros((1, 1), bool))[:, 0])):
                     better = self._gather(rows, shape, False)
                     for name, x in results.items():
                         x[rows] = better[name]
@@ -88,47 +91,52 @@ class Calls:
                     raise
                 shape = sizes.within(shape, shape[0] * shape[1] // 2)
 
-    def _arguments(self, rows: np.ndarray, columns: np.ndarray, may_hand_back: bool) -> tuple[Any, ...]:
-        values = tuple(x.T for x in self.take(rows, columns))
-        inputs = self.inputs._replace(values=values, may_hand_back=may_hand_back)
-        return self.execute, self.program, inputs, self.tuning.options_for(len(rows) * len(columns))
+    def _inputs(self, rows: np.ndarray | slice, columns: slice, shape: Shape) -> Inputs:
+        """For one call. At the edge the last cell is repeated, so that every call has one shape."""
+
+        def cut(x: np.ndarray) -> np.ndarray:
+            wanted = [size if n > 1 else 1 for n, size in zip(x.shape, shape, strict=True)]
+            x = x[rows if x.shape[0] > 1 else slice(None), columns if x.shape[1] > 1 else slice(None)]
+            missing = [(0, size - n) for n, size in zip(x.shape, wanted, strict=True)]
+            return (x if list(x.shape) == wanted else np.pad(x, missing, "edge")).T
+
+        return self.inputs._replace(values=tuple(map(cut, self.arrays)))
 
     def _needs(self, shape: Shape) -> int:
-        rows, columns = (np.zeros(count, int) for count in shape)
+        inputs = self._inputs(slice(shape[0]), slice(shape[1]), shape)
+        options = self.tuning.options_for(math.prod(shape))
         try:
             with self.settings.precision():
-                return compiling.memory(*self._arguments(rows, columns, False), self.devices[0])  # type: ignore[call-arg]
+                return compiling.memory(self.execute, self.program, inputs, options, self._devices[0])
         except Exception as error:
             # The compiler tries some operations out on the device, and may itself find no room.
             if not devices.is_out_of_memory(error):
                 raise
-            return 2 * self.tuning.memory
+            return 2 * (self.tuning.memory or 0)
 
-    def _call(self, rows: np.ndarray, columns: np.ndarray, may_hand_back: bool) -> Results:
-        device = self.devices[next(_TURNS) % len(self.devices)]
+    def _call(self, inputs: Inputs, shape: Shape) -> Results:
+        options, device = self.tuning.options_for(math.prod(shape)), self._devices[next(_TURNS) % len(self._devices)]
         with self.settings.precision(), np.errstate(all="ignore"):
-            results = compiling.run(*self._arguments(rows, columns, may_hand_back), device)  # type: ignore[call-arg]
+            results = compiling.run(self.execute, self.program, inputs, options, device)
             if self.program.finish is None:
                 results = self.kernel.finish(results, self.program.plan, self.inputs.schedule)
         return {
-            name: np.moveaxis(np.broadcast_to(x, (*x.shape[:-2], len(columns), len(rows))), (-1, -2), (0, 1))
+            name: np.moveaxis(np.broadcast_to(x, (*x.shape[:-2], *shape[::-1])), (-1, -2), (0, 1))
             for name, x in results.items()
         }
 
-    def _gather(self, rows: np.ndarray, shape: Shape, may_hand_back: bool) -> Results:
-        """These rows and every column, a piece at a time."""
-        cells = (len(rows), self.cells[1])
+    def _gather(self, rows: np.ndarray | None, shape: Shape, may_hand_back: bool) -> Results:
+        """These rows, or all of them, and every column, a piece at a time."""
+        cells = (self.cells[0] if rows is None else len(rows), self.cells[1])
 
         def piece(corner: Shape) -> Results:
-            # Pieces at the edge repeat their last cell, so that every call has one shape.
-            down, across = (
-                np.minimum(np.arange(c, c + n), size - 1) for c, n, size in zip(corner, shape, cells, strict=True)
-            )
-            found = self._call(rows[down], across, may_hand_back)
+            down, across = (slice(c, c + n) for c, n in zip(corner, shape, strict=True))
+            inputs = self._inputs(down if rows is None else rows[down], across, shape)
+            found = self._call(inputs._replace(may_hand_back=may_hand_back), shape)
             return {name: x[: cells[0] - corner[0], : cells[1] - corner[1]] for name, x in found.items()}
 
         corners = list(itertools.product(range(0, cells[0], shape[0]), range(0, cells[1], shape[1])))
-        # A new kernel is compiled on the caller's thread. In the pool, its pieces would keep every other kernel waiting.
+        # A new kernel is compiled on the caller's thread. In the pool, its pieces would keep all others waiting.
         alone = [piece(corners[0])] if self.tuning.memory is None and next(_uses(self.program, shape)) == 0 else []
         lanes = devices.lanes(self.settings.device)
         pieces = itertools.chain(alone, devices.in_parallel(piece, corners[len(alone) :], "kernels", lanes))
@@ -141,3 +149,8 @@ class Calls:
                     results[name] = np.empty(cells + x.shape[2:], x.dtype)
                 results[name][row : row + shape[0], column : column + shape[1]] = x
         return results
+
+
+def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray], settings: Settings) -> Results:
+    """The kernel's results as (row, column, ...), given a (row, column) array for each edit."""
+    return Calls(kernel, plan, inputs, arrays, settings).results()

@@ -1,6 +1,6 @@
 """A mean and its error, from the sums of batches of years.
 
-This folder's functions run on NumPy arrays after a CPU's kernel, and on JAX's tracers on a GPU or in ``invasion_rates``.
+These functions run on NumPy arrays after a CPU's kernel, and on JAX's tracers on a GPU or in ``invasion_rates``.
 """
 
 from __future__ import annotations

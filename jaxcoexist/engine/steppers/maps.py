@@ -85,8 +85,11 @@ class MapStepper(Stepper):
         return self._as_logs(state, after, high, low, observed)
 
     def _measures_at_once(self, cells: Cells) -> bool:
-        """With nothing to share, a year is measured as it is computed, and its exponentials serve twice."""
-        return self.plan.unrolled and cells.columns == 1
+        """With nothing to share, a year is measured as it is computed, and its exponentials serve twice.
+
+        In registers, a block's years cannot be kept to be measured later.
+        """
+        return self.plan.unrolled and (cells.columns == 1 or self.plan.loops.in_registers)
 
     def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Callable[[jax.Array, Any], Any]:
         """The step of every cell, from a year's place in the block and the variables."""

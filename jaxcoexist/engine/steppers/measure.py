@@ -72,7 +72,7 @@ class Measure:
             total, (inputs, weights) = carry
             return self.add(total, terms(inputs), weights, group), during((shared, self.weights), k + 1, group)
 
-        groups = count // group if cells.reversible else jnp.where(self.wanted, count // group, 0)
+        groups = count // group if cells.counted else jnp.where(self.wanted, count // group, 0)
         return lax.fori_loop(0, groups, one, (self.blank(cells), during((shared, self.weights), 0, group)))[0]
 
     def sums(self, total: Any) -> Sums:
