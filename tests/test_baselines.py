@@ -25,6 +25,6 @@ def test_baselines_give_the_same_rates(name):
     for rates in others:
         # A few chaotic cells part even in 200 years.
         assert (np.abs(rates - plain) < 1e-6).mean() > 0.9
-    # In so short a run jaxcoexist makes no correction for end effects.
-    brief = jc.sweep(work.model, work.over, burn_in=20, steps=7).rate.values.reshape(cells.sp.size, -1)
-    np.testing.assert_allclose(brief[chosen], arrays.vectorised_numpy(few._replace(burn_in=20, steps=7)), atol=1e-8)
+    # In so short a run jaxcoexist makes no correction for end effects, and its nudge to the start has not grown.
+    brief = jc.sweep(work.model, work.over, burn_in=2, steps=7).rate.values.reshape(cells.sp.size, -1)
+    np.testing.assert_allclose(brief[chosen], arrays.vectorised_numpy(few._replace(burn_in=2, steps=7)), atol=1e-8)

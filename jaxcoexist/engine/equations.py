@@ -16,6 +16,7 @@ import numpy as np
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.subdivided import MIX, Mix, StructuredModel, Subdivided, without_mix
 from jaxcoexist.declared import is_traced
+from jaxcoexist.numerics import captured
 from jaxcoexist.numerics.jaxprs import seamless
 
 
@@ -52,7 +53,8 @@ def advice_for(error: Exception) -> str | None:
 
 def _call(model: Model, method: str, *arguments: Any) -> Any:
     try:
-        return getattr(model, method)(*arguments)
+        with captured.afresh():
+            return getattr(model, method)(*arguments)
     except ModelError:
         raise
     except Exception as error:

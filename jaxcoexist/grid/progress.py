@@ -16,7 +16,8 @@ _PATIENCE, _REFRESH = 1.0, 0.25
 @contextlib.contextmanager
 def bar(name: str, total: int, unit: str, wanted: bool | None) -> Iterator[tqdm]:
     """If not asked for or against, it appears in a terminal or a notebook. It also says when code is compiling."""
-    watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    watched = in_notebook or bool(sys.stderr and sys.stderr.isatty())
     shown, finished = watched if wanted is None else wanted, threading.Event()
     with tqdm(
         desc=name,

@@ -67,12 +67,19 @@ def test_random_parameters_agree_with_a_plain_loop(species, sp, w):
     model = plants(G=G, Y=Y, s=s, a=a, sp=sp, w=w)
     # So few years that chaos cannot part the two, and that the rate is their plain mean.
     found, start = jc.sweep(model, {}, burn_in=9, steps=7, invaders=2), jc.simulate(model, steps=1)
-    N, P, logs = start.density.values[0] * [1, 0, 1], 1, []
-    for _ in range(16):
-        growth, P = seed_predation_year(N, P, G, Y, s, a, sp, w)
-        N = N * growth
-        logs.append(np.log(growth[1]))
-    assert found.rate.item() == pytest.approx(np.mean(logs[9:]), abs=1e-9)
+
+    def plain_loop(state):
+        N, P, logs = state[:3], state[3], []
+        for _ in range(16):
+            growth, P = seed_predation_year(N, P, G, Y, s, a, sp, w)
+            N = N * growth
+            logs.append(np.log(growth[1]))
+        return np.mean(logs[9:])
+
+    state = np.append(start.density.values[0] * [1, 0, 1], 1)
+    # A sweep lowers each starting density by up to 1e-9 of itself.
+    reach = sum(abs(plain_loop(state * (1 - 1e-9 * one)) - plain_loop(state)) for one in np.eye(4))
+    assert found.rate.item() == pytest.approx(plain_loop(state), abs=reach + 1e-10)
 
 
 def test_a_long_random_run_agrees_with_a_plain_loop():

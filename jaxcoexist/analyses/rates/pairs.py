@@ -80,11 +80,14 @@ def pair_matrix(
     count, axis = tile.traced.structure.count, len(tile.shape)
     pairs, smaller = list(itertools.combinations(range(count), 2)), _two_species(tile.traced) if renumber else None
 
+    # Sets no entry. It gives every pair the whole grid and a last axis, even a pair that the grid does not touch.
+    whole: dict[Key, np.ndarray] = {(START, ()): np.broadcast_to(1.0, (*tile.shape, 1))}
+
     def both_ways(chosen: Sequence[tuple[int, int]]) -> Arrays:
         if smaller is None:
-            pair = Pair(tile.traced, chosen[0], {key: x[..., None] for key, x in tile.values.items()} | _NEW_AXIS)
+            pair = Pair(tile.traced, chosen[0], {key: x[..., None] for key, x in tile.values.items()} | whole)
         else:
-            pair = Pair(smaller, (0, 1), _as_rows(tile, chosen))
+            pair = Pair(smaller, (0, 1), {**_as_rows(tile, chosen), **whole})
         first, second = work(pair)
         return {name: np.stack([first[name], second[name]], axis + 1) for name in first}
 
@@ -98,10 +101,6 @@ def pair_matrix(
             *tile.shape, len(pairs), 2, *rest
         )
     return results
-
-
-# Sets no entry, and only gives a grid its last axis.
-_NEW_AXIS = {(START, ()): np.ones(1)}
 
 
 def pair_coords(model: Model) -> dict[str, Any]:
