@@ -287,7 +287,7 @@ def test_own_function_fits_simulates_and_reopens(fit, tmp_path):
 
 
 def test_own_function_is_fitted_as_it_is_now(fit):
-    unit = np.ones(2)
+    unit = np.ones(3)
 
     def scaled(N, Y, alpha):
         return Y / (1 + alpha @ (unit * N))
