@@ -1,4 +1,5 @@
 import atexit
+import ctypes.util
 import gc
 import os
 import shutil
@@ -51,6 +52,15 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def same_float_mode():
+    """Loading C that was built with -ffast-math makes the whole thread round tiny floats to zero."""
+    maths, mode = ctypes.CDLL(ctypes.util.find_library("m")), ctypes.create_string_buffer(256)
+    maths.fegetenv(mode)
+    yield
+    maths.fesetenv(mode)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ from benchmarks.baselines import arrays, jitted, native
 from benchmarks.workloads import workloads
 
 
+@pytest.mark.usefixtures("same_float_mode")
 @pytest.mark.parametrize("name", ["G", "random", "unshared", "six"])
 def test_baselines_give_the_same_rates(name):
     work = workloads(64)[name]
