@@ -18,6 +18,7 @@ _HOMES = {
     "Status": "status",
     "attractor": "analyses.trajectories.attractor",
     "boundary": "analyses.derivatives.boundary",
+    "explore": "explorer",
     "feasibility": "analyses.communities.feasibility",
     "fit": "fitting",
     "from_growth": "contract.wrap",
@@ -74,6 +75,7 @@ if _TYPE_CHECKING:
     from jaxcoexist.declared import per_species as per_species
     from jaxcoexist.declared import shared as shared
     from jaxcoexist.engine.equations import ModelError as ModelError
+    from jaxcoexist.explorer import explore as explore
     from jaxcoexist.export import to_csv as to_csv
     from jaxcoexist.fitting import Fit as Fit
     from jaxcoexist.fitting import fit as fit

@@ -27,7 +27,11 @@ def describe(result: xr.Dataset) -> Report:
     title = f"{attributes['analysis']} of {attributes['model']}, with {who}"
     if "statistic" in result.coords or "flagged" in result:
         return Report(f"Summary of {attributes['draws']:,} draws: {title}", [_setting(result), *_summary(result)])
-    return Report(title, [_setting(result), *_answer(result, labels), *_numbers(result), *_flags(result)])
+    return Report(title, [_setting(result), *findings(result)])
+
+
+def findings(result: xr.Dataset) -> list[Block]:
+    return [*_answer(result, json.loads(result.attrs["species"])), *_numbers(result), *_flags(result)]
 
 
 def _grid(result: xr.Dataset) -> list[Hashable]:
