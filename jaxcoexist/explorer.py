@@ -161,7 +161,8 @@ class Explorer:
         point = {name: values.pop(name) for name in self._over}
         model = self._first.replace(values | point)
         if values != self._swept:
-            self.plane, self._swept = live_sweep(model, self._over, self._options), values
+            self.plane = live_sweep(model, self._over, self._options, rehearse=self._swept is None)
+            self._swept = values
         self.model = model
         lengths: Options = {"burn_in": self.plane.attrs["burn_in"], "steps": _STEPS_SHOWN}
         path = simulate(model, **(self._options | lengths))

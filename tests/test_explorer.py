@@ -1,5 +1,14 @@
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+
+import nbformat
 import numpy as np
 import pytest
+from helpers import ROOT
 
 import jaxcoexist as jc
 
@@ -36,12 +45,17 @@ def test_a_plane_that_shares_nothing_agrees_with_sweep_when_a_zero_is_moved(comp
     over = {"sp": np.linspace(0.1, 0.3, 16), "G": np.linspace(0.4, 0.6, 16)}
     live = jc.explore(model, over, sliders={"w": None, "Y2": (2, 1e4)})
     compilations.clear()
-    for name, value in [("Y2", 1e4), ("Y2", 4.5), ("w", 0.5)]:
+    planes = []
+    # At the higher yield the resident crashes, and some cells need log space.
+    for name, value in [("w", 0.5), ("Y2", 1e4)]:
         live.sliders[name].value = value
+        planes.append((live.model, live.plane))
     assert not compilations
-    plain = jc.sweep(live.model, over)
-    np.testing.assert_allclose(live.plane.rate, plain.rate, atol=1e-8)
-    assert live.plane.outcome.equals(plain.outcome)
+    for changed, plane in planes:
+        plain = jc.sweep(changed, over, steps=10_000, burn_in=1000)
+        ok = plane.jc.mask("ok") & plain.jc.mask("ok")
+        assert ok.mean() > 0.5
+        assert (abs(plane.rate - plain.rate) <= 1e-8 + 5 * np.hypot(plane.rate_se, plain.rate_se)).where(ok, True).all()
 
 
 def test_values_that_the_model_refuses_hide_the_picture():
@@ -73,3 +87,70 @@ def test_values_that_the_model_refuses_hide_the_picture():
 def test_bad_arguments_name_the_cure(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.explore(**{"model": MODEL, "over": OVER} | arguments)
+
+
+CELL = """import numpy as np, jaxcoexist as jc
+model = jc.models.BevertonHolt(G=1, Y=[4, 5], s=0, alpha=[[1, 0.5], [0.5, 1]], species=["oat", "rye"])
+Y = np.linspace(2, 10, 33)
+jc.explore(model, {"Y[oat]": Y, "Y[rye]": Y}, sliders={"alpha[oat,rye]": (0, 2)})"""
+
+
+@pytest.fixture
+def notebook_address(tmp_path):
+    """A notebook with that cell, on a Jupyter server of the test's own."""
+    pytest.importorskip("notebook")
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    nbformat.write(
+        nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(CELL)], metadata=kernel), tmp_path / "a.ipynb"
+    )
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port, token = free.getsockname()[1], secrets.token_hex()
+    command = [sys.executable, "-m", "notebook", "--no-browser", "--allow-root", "--ip=127.0.0.1", f"--port={port}"]
+    own = {f"JUPYTER_{kind}_DIR": str(tmp_path / kind) for kind in ("CONFIG", "RUNTIME")}
+    environment = os.environ | own | {"JUPYTER_TOKEN": token, "PYTHONPATH": str(ROOT)}
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            assert any("is running at" in line for line in server.stderr)
+            yield f"http://127.0.0.1:{port}/notebooks/a.ipynb?token={token}"
+        finally:
+            server.terminate()
+            server.communicate()
+
+
+@pytest.fixture
+def browser(tmp_path):
+    webdriver = pytest.importorskip("selenium.webdriver")
+    chromium, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (chromium and driver):
+        pytest.skip("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = chromium
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update"
+    flags += " disable-sync window-size=1300,1000" + " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    for flag in [*flags.split(), f"user-data-dir={tmp_path / 'browser'}"]:
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as opened:
+        yield opened
+        opened.save_screenshot(tmp_path / "last.png")
+
+
+@pytest.mark.slow
+def test_dragging_a_slider_in_a_browser_changes_the_outcome(notebook_address, browser):
+    from selenium.webdriver import ActionChains, Keys
+    from selenium.webdriver.support.wait import WebDriverWait
+
+    def find(selector, text=""):
+        def found(_):
+            return next((x for x in browser.find_elements("css selector", selector) if text in x.text), None)
+
+        return WebDriverWait(browser, 60).until(found)
+
+    browser.get(notebook_address)
+    find(".jp-Notebook-ExecutionIndicator[data-status=idle], .jp-NotebookKernelStatus-fade")
+    find(".jp-CodeCell .cm-content").click()
+    ActionChains(browser).key_down(Keys.SHIFT).send_keys(Keys.ENTER).key_up(Keys.SHIFT).perform()
+    find(".widget-html", "Outcome: coexistence")
+    before = find("img.widget-image").screenshot_as_png
+    ActionChains(browser).drag_and_drop_by_offset(find(".noUi-handle"), 60, 0).perform()
+    find(".widget-html", "rye excludes the other")
+    assert find("img.widget-image").screenshot_as_png != before

@@ -27,10 +27,10 @@ ADVICE = {
     Status.NOT_AT_EQUILIBRIUM: "The measure needs residents at equilibrium, and these fluctuate. Use jc.sweep for "
     "the outcome and jc.partition for the mechanisms.",
     Status.NOT_COMPUTED: "The run has not reached these cells. Make the same call with the same store to finish it.",
-    Status.TOO_SHORT: "The run is too short, beside the residents' cycles or the environment's memory, for its "
-    "error to be trusted. Raise steps.",
-    Status.ROUNDED_TO_ZERO: "A variable fell too low for the computer to hold, and could not recover. If it is a "
-    "density, name it in the model's populations. If dtype is float32, use float64.",
+    Status.TOO_SHORT: "The environment changes so slowly that the run holds too few independent spells, and the "
+    "error is too small. Raise steps.",
+    Status.ROUNDED_TO_ZERO: "Rounding in the equations killed a rare population, so the number is for a community "
+    "without it. Write 1 - exp(-x) as -jnp.expm1(-x).",
     Status.NOT_DEFINED: "The measure has no value here, as under facilitation or with a singular matrix. For niche "
     'differences, definition="spaak" allows facilitation.',
 }
