@@ -1,0 +1,109 @@
+"""Models with stages or sizes."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxcoexist.contract.mesh import Mesh
+from jaxcoexist.contract.model import Arrays
+from jaxcoexist.contract.subdivided import StructuredModel
+from jaxcoexist.declared import option, pairwise, per_species
+
+
+class JuvenileAdult(StructuredModel):
+    """Adults A depress both fecundity and the survival of juveniles J.
+
+    ::
+
+        s_i  = φ_i / (1 + Σ_j β_ij A_j)         f_i = F_i / (1 + Σ_j α_ij A_j)
+        J_i' = (1 - γ_i) s_i J_i + f_i A_i
+        A_i' = γ_i s_i J_i + sA_i A_i
+
+    With ``gamma=1`` and ``sA=0`` it is a strict biennial. The equations are those of Bardon and Barraquand.
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.JuvenileAdult(F=[16, 4], gamma=1, phi=0.5, sA=0, alpha=1, beta=0)
+    >>> [round(float(rate), 3) for rate in jc.invasion_rates(model)]
+    [0.693, -0.693]
+    """
+
+    stages = ("juvenile", "adult")
+    F = per_species(0, doc="juveniles per adult without competition")
+    gamma = per_species(0, 1, doc="fraction of surviving juveniles that mature")
+    phi = per_species(0, 1, doc="juvenile survival without competition")
+    sA = per_species(0, 1, doc="adult survival")
+    alpha = pairwise(0, doc="effect of an adult of the column's species on the row's fecundity")
+    beta = pairwise(0, doc="its effect on the row's juvenile survival")
+
+    def factors(self, N: jax.Array, state: Arrays) -> Arrays:
+        return {"adults": N[:, 1]}
+
+    def projection(self, factors: Arrays) -> jax.Array:
+        survival = self.phi / (1 + self.beta @ factors["adults"])
+        fecundity = self.F / (1 + self.alpha @ factors["adults"])
+        return self.matrices([[(1 - self.gamma) * survival, fecundity], [self.gamma * survival, self.sA]])
+
+
+class SeedBankPerennial(StructuredModel):
+    """Perennials A with a seed bank S. Seedlings must establish among other seedlings and adults.
+
+    ::
+
+        S_i' = s_i (1 - G_i) S_i + Y_i A_i
+        A_i' = G_i e_i S_i / (1 + Σ_j α_ij G_j S_j + Σ_j β_ij A_j) + sA_i A_i
+    """
+
+    stages = ("seed", "adult")
+    G = per_species(0, 1, doc="germination fraction")
+    Y = per_species(0, doc="seeds per adult")
+    s = per_species(0, 1, doc="survival of dormant seed")
+    sA = per_species(0, 1, doc="adult survival")
+    alpha = pairwise(0, doc="effect of a seedling of the column's species on the row's establishment")
+    beta = pairwise(0, default=0.0, doc="the same for an adult")
+    e = per_species(0, 1, default=1.0, doc="fraction of seedlings that establish without competition")
+
+    def factors(self, N: jax.Array, state: Arrays) -> Arrays:
+        return {"seedlings": self.G * N[:, 0], "adults": N[:, 1]}
+
+    def projection(self, factors: Arrays) -> jax.Array:
+        crowding = 1 + self.alpha @ factors["seedlings"] + self.beta @ factors["adults"]
+        return self.matrices([[self.s * (1 - self.G), self.Y], [self.G * self.e / crowding, self.sA]])
+
+
+class IntegralProjection(StructuredModel):
+    """Plants of log size z, whose recruitment falls with the cover of each species.
+
+    ::
+
+        survival   logistic(s_i + s_slope_i z)
+        growth     Normal(g_i + g_slope_i z, g_sd_i)
+        recruits   f_i exp(z) / (1 + Σ_j α_ij cover_j), of size Normal(recruit_i, recruit_sd_i)
+        cover_j  = Σ_z exp(z) n_j(z)
+
+    ``stages`` is the ``jc.Mesh`` of sizes.
+    """
+
+    s = per_species(doc="logit of survival at size 0")
+    f = per_species(0, doc="recruits per unit of cover without competition")
+    alpha = pairwise(0, doc="effect of the cover of the column's species on the row's recruitment")
+    s_slope = per_species(default=0.5, doc="change in the logit of survival with size")
+    g = per_species(default=0.6, doc="mean size next year at size 0")
+    g_slope = per_species(default=0.7, doc="change in next year's size with this year's")
+    g_sd = per_species(positive=True, default=0.5, doc="standard deviation of next year's size")
+    recruit = per_species(default=-0.5, doc="mean size of a recruit")
+    recruit_sd = per_species(positive=True, default=0.4, doc="its standard deviation")
+    stages = option(Mesh(-3, 6, 50), doc="the mesh of log sizes")
+
+    def validate(self) -> None:
+        if not isinstance(self.stages, Mesh):
+            raise ValueError(f"stages must be a mesh such as jc.Mesh(-3, 6, 100), but got {self.stages!r}.")
+
+    def factors(self, N: jax.Array, state: Arrays) -> Arrays:
+        return {"cover": N @ jnp.exp(self.stages.z)}
+
+    def projection(self, factors: Arrays) -> jax.Array:
+        mesh, z = self.stages, self.stages.z[None]
+        survival = jax.nn.sigmoid(self.s[:, None] + self.s_slope[:, None] * z)
+        growth = mesh.normal(self.g[:, None] + self.g_slope[:, None] * z, self.g_sd[:, None])
+        recruits = (self.f / (1 + self.alpha @ factors["cover"]))[:, None] * jnp.exp(z)
+        size_at_birth = mesh.normal(self.recruit[:, None], self.recruit_sd[:, None])
+        return growth * survival[:, None] + size_at_birth * recruits[:, None]
