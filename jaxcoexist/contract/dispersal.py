@@ -22,6 +22,12 @@ _MOST_SHIFTS = 32
 _ROUNDING = 1e-6
 
 
+def mean_over_patches(x: ByPatch) -> Float[jax.Array, "... 1"]:
+    """As a product with a vector, which XLA does several times as fast as a sum."""
+    count = x.shape[-1]
+    return (x.reshape(-1, count) @ jnp.ones(count, x.dtype) / count).reshape(*x.shape[:-1], 1)
+
+
 @dataclass(frozen=True)
 class Spread:
     """Evenly over all the patches, which lie on a ring or a grid of this shape."""
@@ -39,7 +45,7 @@ class Spread:
         return f"{self!r} {hashlib.sha256(self.content).hexdigest()}"
 
     def arrivals(self, leaving: ByPatch) -> ByPatch:
-        return leaving.mean(axis=-1, keepdims=True)
+        return mean_over_patches(leaving)
 
     def disperse(self, x: ByPatch, fraction: jax.Array) -> ByPatch:
         return (1 - fraction) * x + fraction * self.arrivals(x)

@@ -34,6 +34,12 @@ def dispersal_of(population: str) -> str:
     return f"{population}_dispersal"
 
 
+def scaled(values: Mapping[str, Any], name: str) -> Any:
+    """A parameter times its scale, which is one number or one a species."""
+    value, scale = values[name], values[scale_of(name)]
+    return value * scale.reshape(scale.shape + (1,) * max(value.ndim - scale.ndim, 0))
+
+
 class Landscape(Subdivided):
     """A discrete ``model`` in each of many patches. Each year they all grow, and then some individuals move.
 
@@ -58,6 +64,10 @@ class Landscape(Subdivided):
     _dimension = "patch"
     _local: ClassVar[type[Model]]
     _spread: ClassVar[spreads.Spread]
+    # The parameters that were given as tables, each of which has a scale.
+    _scaled: ClassVar[tuple[str, ...]]
+    # What the class was made from.
+    _recipe: ClassVar[tuple[Any, ...]]
     dispersal: Any
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Landscape:
@@ -74,14 +84,21 @@ class Landscape(Subdivided):
     def _scale(self) -> int:
         return self._spread.count
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self._recipe, vars(self))
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        shape, patches = super()._shape(name), self._parameters()[name].patches
+        # One number may stand for a whole table.
+        return (*shape[:-1], patches.number) if patches and patches.tabled and shape[-1:] in ((), (1,)) else shape
+
     def _by_patch(self) -> dict[str, Any]:
         """The local parameters that are arrays with an axis of patches, with their scales applied."""
-        declared, found = self._parameters(), {}
-        for name, parameter in declared.items():
-            if parameter.patches and not isinstance(value := getattr(self, name), Environment):
-                scale = getattr(self, scale_of(name)) if scale_of(name) in declared else np.ones(())
-                rank = max(value.ndim, parameter.species_axes + 1)
-                found[name] = value * scale.reshape(scale.shape + (1,) * (rank - scale.ndim))
+        values, found = dict(vars(self)), {}
+        for name, parameter in self._parameters().items():
+            if parameter.patches and not isinstance(value := values[name], Environment):
+                values[name] = value if value.ndim else value.reshape((1,) * (parameter.species_axes + 1))
+                found[name] = scaled(values, name) if name in self._scaled else values[name]
         return found
 
     def _local_model(self, here: Mapping[str, Any]) -> Model:
@@ -131,7 +148,7 @@ class Landscape(Subdivided):
     def validate(self) -> None:
         count, declared = self._spread.count, self._parameters()
         for name, parameter in declared.items():
-            if parameter.patches and parameter.patches.tabled and self._shape(name)[-1:] not in ((1,), (count,)):
+            if parameter.patches and parameter.patches.tabled and self._shape(name)[-1] != count:
                 raise ValueError(
                     f"{name} has shape {self._shape(name)}, but its last axis must be the {count} patches."
                 )
@@ -149,6 +166,12 @@ class Landscape(Subdivided):
                 self._local_model({name: x[..., patch % x.shape[-1]] for name, x in tabled.items()}).validate()
             except ValueError as error:
                 raise ValueError(f"In patch {patch + 1}: {error}") from None
+
+
+def _restored(recipe: tuple[Any, ...], fields: dict[str, Any]) -> Landscape:
+    instance = object.__new__(_kind(*recipe))
+    vars(instance).update(fields)
+    return instance
 
 
 def _as_floats(result: Any) -> Any:
@@ -187,8 +210,8 @@ def _landscape(
     by_patch = tuple(
         (name, Patches(math.prod(layout), name in tabled, name in alone)) for name in sorted(tabled | alone)
     )
-    scaled = tuple(sorted(name for name in found if "." not in name))
-    kind = _kind(type(model), _spread(layout, matrix, kernel), by_patch, scaled)
+    with_scales = tuple(sorted(name for name in found if "." not in name))
+    kind = _kind(type(model), _spread(layout, matrix, kernel), by_patch, with_scales)
     species = model.species if model._species_given else len(model.species)
     return kind(**values | {"species": species, "dispersal": dispersal if matrix is None else 1.0} | parameters)
 
@@ -249,12 +272,12 @@ def _independent(model: Model, values: dict[str, Any], given: bool | str | Colle
 
 @functools.lru_cache(maxsize=64)
 def _kind(
-    local: type[Model], spread: spreads.Spread, by_patch: tuple[tuple[str, Patches], ...], scaled: tuple[str, ...]
+    local: type[Model], spread: spreads.Spread, by_patch: tuple[tuple[str, Patches], ...], with_scales: tuple[str, ...]
 ) -> type[Landscape]:
     own = local._parameters()
     added = {"dispersal": Parameter(1, 0, 1, default=1.0, doc="fraction that leaves its patch")}
     added |= {dispersal_of(p): Parameter(0, 0, 1, default=0.0, doc=f"the same for {p}") for p in local.populations}
-    for name in scaled:
+    for name in with_scales:
         added[scale_of(name)] = Parameter(min(own[name].species_axes, 1), 0, default=1.0, doc=f"multiplies {name}")
     for name in added.keys() & local.declarations().keys():
         raise ValueError(f"{local.__name__} has a parameter {name!r}, and a Landscape needs that name. Rename it.")
@@ -266,7 +289,9 @@ def _kind(
     if local.generation_time is not Model.generation_time:
         declared["generation_time"] = Landscape._generation_time
     declared |= {"populations": local.populations, "__signature__": vars(Declared)["__signature__"]}
-    return type(f"{local.__name__}Landscape", (Landscape,), declared | {"_local": local, "_spread": spread})
+    declared |= {"_local": local, "_spread": spread, "_scaled": with_scales}
+    declared["_recipe"] = (local, spread, by_patch, with_scales)
+    return type(f"{local.__name__}Landscape", (Landscape,), declared)
 
 
 Landscape.__signature__ = inspect.signature(_landscape)  # type: ignore[assignment]

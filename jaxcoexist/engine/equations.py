@@ -116,7 +116,11 @@ def _shares(parts: jax.Array, total: jax.Array, otherwise: jax.Array) -> jax.Arr
 
 def carry(model: Subdivided, year: jax.Array, mix: Mix, species: slice) -> tuple[jax.Array, Mix]:
     """The growth factors of some species and their next mixes, from the year's ``transitions``."""
-    parts = model._apply(year, mix, species)
+    return total_and_shares(model._apply(year, mix, species), mix)
+
+
+def total_and_shares(parts: jax.Array, mix: Mix) -> tuple[jax.Array, Mix]:
+    """A species that has no total keeps its ``mix``."""
     total = parts.sum(axis=-1)
     return total, _shares(parts, total, mix)
 

@@ -78,6 +78,8 @@ class Sum:
     history: bool = True
     # Derivatives settle later than the state does, so a sum that is differentiated must run to its end.
     may_stop: bool = True
+    # The one term is the invader's growth, which a stepper may have a quicker way to find.
+    of_invader: bool = False
 
 
 def totals(run: Run, what: Sum) -> Totals:
@@ -175,6 +177,7 @@ def _measures(run: Run, what: Sum) -> tuple[Callable[[Block], Measure], int]:
             of_factors=what.of_growth and not plan.log_space,
             tapered=bool(what.windows),
             wanted=block.number >= run.schedule.burn_blocks,
+            of_invader=what.of_invader,
         )
 
     def of_one_cell(tree: Any, cell_axes: int) -> Any:

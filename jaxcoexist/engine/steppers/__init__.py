@@ -3,8 +3,9 @@
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.steppers.base import Stepper
 from jaxcoexist.engine.steppers.flows import FlowStepper
+from jaxcoexist.engine.steppers.landscapes import PatchStepper
 from jaxcoexist.engine.steppers.maps import MapStepper
-from jaxcoexist.engine.steppers.mixes import MixStepper, PatchStepper
+from jaxcoexist.engine.steppers.mixes import MixStepper
 
 
 def stepper_for(plan: Plan) -> Stepper:

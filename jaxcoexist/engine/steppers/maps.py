@@ -27,9 +27,11 @@ from jaxcoexist.numerics import wide
 
 # A population that was lifted to the floor starts to matter to the others when it reaches this share of its log.
 _RISEN = 0.85
+#: The step of every cell, from a year's place in the block and the variables.
+Step = Callable[[jax.Array, Any], Any]
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     variables: Any
     high: Any
     low: Any
@@ -91,16 +93,41 @@ class MapStepper(Stepper):
         """
         return self.plan.unrolled and (cells.columns == 1 or self.plan.loops.in_registers)
 
-    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Callable[[jax.Array, Any], Any]:
-        """The step of every cell, from a year's place in the block and the variables."""
+    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Step:
         values = forcing.parameters.values(block.drivers, residents_only=True)
         return lambda year, variables: cells.lift(self.step)(during(values, year, 1), variables)
 
+    def _watched(self, variables: Any) -> Any:
+        """Those whose extremes are kept."""
+        return {name: variables[name] for name in self.shapes}
+
+    def _scan(self, cells: Cells, year: Callable[..., Any], start: Progress, count: int) -> tuple[Progress, Any]:
+        return cells.scan(year, start, count)
+
     def _years(
         self, cells: Cells, forcing: Forcing, first: Any, block: Block, measure: Measure | None
-    ) -> tuple[_Progress, Any]:
+    ) -> tuple[Progress, Any]:
         step = self._stepping(cells, forcing, block)
-        values = None if measure is None else forcing.parameters.values(block.drivers)
+        if measure is None:
+            return self._through(cells, block, step, first, self._watched, lambda k, now: (None, now.variables))
+        values = forcing.parameters.values(block.drivers)
+
+        def observe(k: jax.Array, now: Progress) -> tuple[Any, None]:
+            return measure.add_moment(cells, now.total, k, during(values, k, 1), now.variables), None
+
+        return self._through(cells, block, step, first, self._watched, observe, measure.blank(cells))
+
+    def _through(
+        self,
+        cells: Cells,
+        block: Block,
+        step: Step,
+        first: Any,
+        watched: Callable[[Any], Any],
+        observe: Callable[[jax.Array, Progress], tuple[Any, Any]] = lambda k, now: (None, None),
+        total: Any = None,
+    ) -> tuple[Progress, Any]:
+        """A block's years. ``observe`` gives the new total, and whatever is to be recorded of the year."""
 
         # Unlike jnp.maximum, these are one instruction each, and a NaN does not erase an infinity before it.
         def higher(high: jax.Array, x: jax.Array) -> jax.Array:
@@ -109,20 +136,19 @@ class MapStepper(Stepper):
         def lower(low: jax.Array, x: jax.Array) -> jax.Array:
             return jnp.where((x < low) & (x > -np.inf) if self.plan.log_space else x < low, x, low)
 
-        def year(now: _Progress, k: jax.Array) -> tuple[_Progress, Any]:
-            parameters, after = during(values, k, 1), step(k, now.variables)
-            after = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), after, now.variables)
+        def year(now: Progress, k: jax.Array) -> tuple[Progress, Any]:
+            after = jax.tree.map(
+                lambda new, old: jnp.broadcast_to(new, old.shape), step(k, now.variables), now.variables
+            )
             if self.plan.blocking.padded:
                 after = jax.tree.map(functools.partial(jnp.where, block.active[k]), after, now.variables)
-            seen = lax.stop_gradient(after)
+            seen = lax.stop_gradient(watched(after))
             extremes = jax.tree.map(higher, now.high, seen), jax.tree.map(lower, now.low, seen)
-            if measure is None:
-                return _Progress(after, *extremes, None), now.variables
-            return _Progress(after, *extremes, measure.add_moment(cells, now.total, k, parameters, now.variables)), None
+            total, recorded = observe(k, now)
+            return Progress(after, *extremes, total), recorded
 
-        seen = lax.stop_gradient(first)
-        start = _Progress(first, seen, seen, None if measure is None else measure.blank(cells))
-        last, moments = cells.scan(year, start, len(block.years))
+        seen = lax.stop_gradient(watched(first))
+        last, moments = self._scan(cells, year, Progress(first, seen, seen, total), len(block.years))
         return last, years_onto_time_axis(moments)
 
     def _as_logs(self, before: State, after: State, high: jax.Array, low: jax.Array, observed: Any) -> Passage:

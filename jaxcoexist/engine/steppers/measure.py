@@ -35,6 +35,13 @@ class Measure:
     tapered: bool
     # False in the burn-in, when the sums are thrown away.
     wanted: jax.Array
+    # The one term is the invader's growth.
+    of_invader: bool = False
+
+    @property
+    def telescopes(self) -> bool:
+        """Whether a block's total is the factor by which the invader grew over it, so that no moment is needed."""
+        return self.of_invader and self._multiplies
 
     @property
     def _multiplies(self) -> bool:

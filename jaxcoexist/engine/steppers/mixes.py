@@ -18,20 +18,23 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxcoexist.contract.model import Arrays, Model
-from jaxcoexist.contract.subdivided import MIX, Mix, Subdivided, without_mix
+from jaxcoexist.contract.subdivided import MIX, Mix, Subdivided, unless_negative, without_mix
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.backends.cells import Cells
 from jaxcoexist.engine.backends.layout import during
 from jaxcoexist.engine.forcing.years import Block, Forcing
 from jaxcoexist.engine.plan import Plan
-from jaxcoexist.engine.steppers.base import Levels, Moment, Passage, State, Year, floor
-from jaxcoexist.engine.steppers.maps import MapStepper
+from jaxcoexist.engine.steppers.base import Levels, Moment, State, Year, floor
+from jaxcoexist.engine.steppers.maps import MapStepper, Progress, Step
 from jaxcoexist.engine.steppers.measure import Measure
 from jaxcoexist.engine.symbolic.outline import Shapes
-from jaxcoexist.numerics.wide import safe_log
+from jaxcoexist.numerics import factored
+from jaxcoexist.numerics.hoisting import hoisted
 
 INVADER_MIX = "invader's mix"
 _MIXES = (MIX, INVADER_MIX)
+# From this many stages, it costs more to form each cell's matrix than to multiply by its parts.
+_MANY_STAGES = 16
 
 
 class MixStepper(MapStepper):
@@ -72,6 +75,23 @@ class MixStepper(MapStepper):
         # As a density, so that an empty stage stays empty.
         return super()._nudged(without_mix(variables)) | {MIX: super()._nudged({"N": variables[MIX]})["N"]}
 
+    def _projector(self, model: Subdivided, limiting: Arrays) -> Callable[[Mix, slice], Mix]:
+        """What a year does to the mixes of some species, before they are scaled to sum to 1."""
+        if self.plan.log_space or not self._has_large_matrices:
+            return functools.partial(model._apply, equations.transitions(model, limiting))
+        # A negative factor need not make a negative entry. Its NaN sends the cell to log space, which decides.
+        terms = jax.tree.map(unless_negative, factored.terms_of(lambda: equations.transitions(model, limiting)))
+
+        def project(mix: Mix, species: slice) -> Mix:
+            own = jax.tree.map(lambda x: x if len(x) == 1 else x[species], terms)
+            return sum((term.times(mix) for term in own), jnp.zeros_like(mix))
+
+        return project
+
+    @property
+    def _has_large_matrices(self) -> bool:
+        return self.plan.outline.local is None and self._classes >= _MANY_STAGES and not self.plan.unrolled
+
     def _equations(self, model: Model, variables: Arrays, log: bool) -> Year:
         assert isinstance(model, Subdivided)
         everyone = self.plan.invader is None
@@ -79,7 +99,11 @@ class MixStepper(MapStepper):
         invading = state.pop(INVADER_MIX, None)
         state[MIX] = state[MIX] if everyone else self.with_absent(state[MIX], 1 / self._classes)
         limiting = equations.factors(model, N, state)
-        carry = functools.partial(equations.carry, model, equations.transitions(model, limiting))
+        project = self._projector(model, limiting)
+
+        def carry(mix: Mix, species: slice) -> tuple[jax.Array, Mix]:
+            return equations.total_and_shares(project(mix, species), mix)
+
         growth, mix = carry(state[MIX], slice(None)) if everyone else self._of_residents(carry, state[MIX])
         other = equations.advance(model, N, state, limiting) | {MIX: mix}
         if invading is not None and self._invaders is not None:
@@ -101,22 +125,50 @@ class MixStepper(MapStepper):
 
     def moment(self, values: Arrays, variables: Arrays) -> Moment:
         now = super().moment(values, variables)
-        return dataclasses.replace(now, state=_without_invader(now.state) | {MIX: now.factors[MIX]})
+        return dataclasses.replace(now, state=without_invader(now.state) | {MIX: now.factors[MIX]})
 
     def _measures_at_once(self, cells: Cells) -> bool:
         return True
 
-    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Callable[[jax.Array, Any], Any]:
+    def _stepping(self, cells: Cells, forcing: Forcing, block: Block) -> Step:
         residents, values = super()._stepping(cells, forcing, block), forcing.parameters.values(block.drivers)
 
         def invader(values: Arrays, variables: Arrays) -> Arrays:
             return {INVADER_MIX: self.step(values, variables)[INVADER_MIX]}
 
         def step(year: jax.Array, variables: Any) -> Any:
-            after = residents(year, _without_invader(variables))
+            after = residents(year, without_invader(variables))
             return after | cells.lift(invader)(during(values, year, 1), variables) if self._invaders else after
 
         return step
+
+    def _scan(self, cells: Cells, year: Callable[..., Any], start: Progress, count: int) -> tuple[Progress, Any]:
+        return cells.scan(hoisted(year, start, jnp.zeros((), int)) if self._has_large_matrices else year, start, count)
+
+    def _years(
+        self, cells: Cells, forcing: Forcing, first: Any, block: Block, measure: Measure | None
+    ) -> tuple[Progress, Any]:
+        if measure is None or not measure.telescopes or self.plan.invader is None:
+            return super()._years(cells, forcing, first, block, measure)
+        # Scaled back to 1 only at the end of the block, the invader's vector holds the product of its growth.
+        last = self._unscaled_years(cells, forcing, first, block)
+        mix, total = cells.layout.lift(_rescaled)(last.variables[INVADER_MIX])
+        return last._replace(variables=last.variables | {INVADER_MIX: mix}, total=total), None
+
+    def _unscaled_years(self, cells: Cells, forcing: Forcing, first: Any, block: Block) -> Progress:
+        residents, values = super()._stepping(cells, forcing, block), forcing.parameters.values(block.drivers)
+
+        def step(year: jax.Array, variables: Any) -> Any:
+            invader = cells.lift(self._projected_invader)(during(values, year, 1), variables)
+            return residents(year, without_invader(variables)) | {INVADER_MIX: invader}
+
+        return self._through(cells, block, step, first, self._watched)[0]
+
+    def _projected_invader(self, values: Arrays, variables: Arrays) -> Mix:
+        model = self.plan.structure.build(values)
+        assert isinstance(model, Subdivided) and self._invaders is not None
+        limiting = self.year(values, without_invader(variables)).factors
+        return self._projector(model, limiting)(variables[INVADER_MIX], self._invaders)
 
     def detail(self, state: State) -> State:
         return {name: x for name, x in state.items() if name in _MIXES}
@@ -128,7 +180,7 @@ class MixStepper(MapStepper):
             if is_log or name in _MIXES:
                 # What is too rare to matter, and has fallen, will never matter again.
                 close |= (old < (floor(old) if is_log else np.exp(floor(old)))) & (new <= old)
-            return _in_every(close)
+            return in_every(close)
 
         return functools.reduce(jnp.logical_and, map(same, then))
 
@@ -147,57 +199,13 @@ class MixStepper(MapStepper):
         }
 
 
-class PatchStepper(MixStepper):
-    """The other state has a value in every patch too. Its levels are means over the patches."""
-
-    def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
-        self._by_patch = MixStepper(plan)
-
-    @property
-    def shapes(self) -> Shapes:
-        return {name: shape if name == "N" else shape[:-1] for name, shape in self._by_patch.shapes.items()}
-
-    def _nudged(self, variables: Arrays) -> Arrays:
-        """Alike in every patch, so that identical patches stay one model."""
-        other = without_mix(self.other_state(variables))
-        nudge = jax.vmap(lambda x: MapStepper._nudged(self, x | {"N": variables["N"]}), -1, -1, axis_size=self._classes)
-        nudged = nudge(other)
-        return nudged | {"N": nudged["N"][:, 0], MIX: variables[MIX]}
-
-    def levels(self, state: State) -> Levels:
-        def mean(name: str) -> jax.Array:
-            if not self.is_density(name):
-                return state[name].mean(axis=-4)
-            top = state[name].max(axis=-4, keepdims=True)
-            top = jnp.where(jnp.isfinite(top), top, 0)
-            return safe_log(jnp.exp(state[name] - top).mean(axis=-4)) + top.squeeze(-4)
-
-        return super().levels({name: state[name] if name == "N" else mean(name) for name in self.shapes})
-
-    def by_variable(self, levels: Levels) -> State:
-        found = super().by_variable(levels)
-        return found | {
-            name: jnp.repeat(jnp.expand_dims(found[name], -4), self._classes, -4)
-            for name in self.plan.outline.state
-            if name != MIX
-        }
-
-    def detail(self, state: State) -> State:
-        return self.other_state(state)
-
-    def advance(self, cells: Cells, forcing: Forcing, state: State, block: Block, measure: Measure | None) -> Passage:
-        passage = self._by_patch.advance(cells, forcing, state, block, measure)
-        high, low = (self.levels(MapStepper.by_variable(self._by_patch, x)) for x in (passage.high, passage.low))
-        left_range = passage.left_range
-        # A patch that nobody reaches must come back from its own share, which plain floats may round to zero.
-        for mix in () if self.plan.log_space else self._by_patch.detail(passage.state).values():
-            left_range |= ~_in_every(mix > np.exp(floor(mix)))
-        return passage._replace(high=high, low=low, left_range=left_range)
-
-
-def _without_invader(variables: dict[str, Any]) -> dict[str, Any]:
+def without_invader(variables: dict[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in variables.items() if name != INVADER_MIX}
+
+
+def _rescaled(parts: Mix) -> tuple[Mix, jax.Array]:
+    total = parts.sum(axis=-1)
+    return parts / total[:, None], total
 
 
 def _placed(whole: jax.Array, part: jax.Array, where: slice) -> jax.Array:
@@ -205,6 +213,6 @@ def _placed(whole: jax.Array, part: jax.Array, where: slice) -> jax.Array:
     return jnp.concatenate([whole[:start], part, whole[stop:]])
 
 
-def _in_every(holds: Bool[jax.Array, "... row"]) -> Bool[jax.Array, "1 row"]:
+def in_every(holds: Bool[jax.Array, "... row"]) -> Bool[jax.Array, "1 row"]:
     """Whether something holds in all the entries and columns of each row."""
     return holds.all(axis=tuple(range(holds.ndim - 1)))[None]
