@@ -18,6 +18,7 @@ from benchmarks.gpu_compile import counting
 from benchmarks.gpu_compile.targets import TARGETS, Compiled, Target
 from benchmarks.gpu_compile.works import CELLS, PLANTS, WORKS, Work
 from jaxcoexist.engine.backends import compiling, devices
+from jaxcoexist.engine.backends.fused import choice, launch
 from jaxcoexist.engine.kernel import Program
 
 Row = dict[str, Any]
@@ -54,8 +55,11 @@ def _calls(work: Work, path: str, target: Target) -> list[Compiled]:
     with (
         mock.patch.multiple(compiling, run=device.run, memory=device.memory),
         mock.patch.object(devices, "tuning_for", lambda _: devices.tuning("gpu", target.memory)),
+        mock.patch.object(launch, "interpret", launch.execute),
+        # The check on first use is no part of the work.
+        mock.patch.object(choice, "check"),
     ):
-        work.analysis(work.model, over=work.over, invaders=work.model.species[0], tile=CELLS, **work.options)
+        work.analysis(work.model, over=work.over, invaders=work.model.species[0], tile=CELLS, path=path, **work.options)
     return device.calls
 
 

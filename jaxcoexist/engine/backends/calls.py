@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcoexist.engine.backends import compiling, devices, sizes
+from jaxcoexist.engine.backends.devices import Loops, Tuning
 from jaxcoexist.engine.backends.sizes import Shape
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Kernel, Program, execute
@@ -39,15 +40,15 @@ class Calls:
     settings: Settings
     # What is compiled, and how it loops if not in the device's usual way.
     execute: Callable[[Program, Inputs], Any] = execute
-    loops: devices.Loops | None = None
+    loops: Loops | None = None
 
     @functools.cached_property
-    def _devices(self) -> list[jax.Device]:
+    def devices(self) -> list[jax.Device]:
         return devices.named(self.settings.device)
 
     @functools.cached_property
-    def tuning(self) -> devices.Tuning:
-        return devices.tuning_for(self._devices[0])
+    def tuning(self) -> Tuning:
+        return devices.tuning_for(self.devices[0])
 
     @functools.cached_property
     def program(self) -> Program:
@@ -65,7 +66,7 @@ class Calls:
         # Unrolled, one row takes as long as a few, so it needs no kernel of its own.
         rows = self.settings.sized_for or (2 if plan.unrolled and self.cells == (1, 1) and self.arrays else rows)
         if self.tuning.memory is not None:
-            return sizes.for_memory((rows, columns), len(self._devices), self.tuning, self._needs)
+            return sizes.for_memory((rows, columns), len(self.devices), self.tuning, self._needs)
         weight = self.kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
         return sizes.for_caches(weight, (rows, columns), self.tuning)
 
@@ -107,7 +108,7 @@ class Calls:
         options = self.tuning.options_for(math.prod(shape))
         try:
             with self.settings.precision():
-                return compiling.memory(self.execute, self.program, inputs, options, self._devices[0])
+                return compiling.memory(self.execute, self.program, inputs, options, self.devices[0])
         except Exception as error:
             # The compiler tries some operations out on the device, and may itself find no room.
             if not devices.is_out_of_memory(error):
@@ -115,7 +116,7 @@ class Calls:
             return 2 * (self.tuning.memory or 0)
 
     def _call(self, inputs: Inputs, shape: Shape) -> Results:
-        options, device = self.tuning.options_for(math.prod(shape)), self._devices[next(_TURNS) % len(self._devices)]
+        options, device = self.tuning.options_for(math.prod(shape)), self.devices[next(_TURNS) % len(self.devices)]
         with self.settings.precision(), np.errstate(all="ignore"):
             results = compiling.run(self.execute, self.program, inputs, options, device)
             if self.program.finish is None:
@@ -153,4 +154,13 @@ class Calls:
 
 def run(kernel: Kernel, plan: Plan, inputs: Inputs, arrays: Sequence[np.ndarray], settings: Settings) -> Results:
     """The kernel's results as (row, column, ...), given a (row, column) array for each edit."""
-    return Calls(kernel, plan, inputs, arrays, settings).results()
+    plain = Calls(kernel, plan, inputs, arrays, settings)
+    if settings.path == "fused" or (settings.path == "auto" and plain.devices[0].platform == "gpu"):
+        # Pallas is slow to import.
+        from jaxcoexist.engine.backends.fused import choice
+
+        if (results := choice.attempt(plain)) is not None:
+            settings.paths_taken.add("fused")
+            return results
+    settings.paths_taken.add("xla")
+    return plain.results()

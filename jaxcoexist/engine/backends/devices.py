@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -149,6 +150,16 @@ def in_parallel(
         _threads("kernels", count).shutdown(wait=False, cancel_futures=True)
         _threads.cache_clear()
         raise
+
+
+def one_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map``, which starts on the next item before it hands over a result, so that a GPU is never left idle."""
+    running: collections.deque[Future[Result]] = collections.deque()
+    for item in items:
+        running.append(_threads("tiles", _CALLS_IN_FLIGHT).submit(function, item))
+        if len(running) == _CALLS_IN_FLIGHT:
+            yield running.popleft().result()
+    yield from (future.result() for future in running)
 
 
 def is_out_of_memory(error: BaseException) -> bool:
