@@ -83,7 +83,7 @@ def _client(options: argparse.Namespace) -> Iterator[Any]:
 
 
 def _keywords(options: argparse.Namespace) -> dict[str, Any]:
-    names = (*ANALYSES[options.command][1], "steps", "burn_in", "seed", "dtype", "device", "store", "tile")
+    names = (*ANALYSES[options.command][1], "steps", "burn_in", "seed", "dtype", "device", "path", "store", "tile")
     keywords = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     if options.command == "sensitivity":
         keywords["parameters"] = keywords.pop("wrt", None)

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ _MOST_STEPS = 10**9
 _LEAST_SIGHTINGS = 10
 #: Cells that have not settled are run again with each of these multiples of the default ``steps``.
 RUN_ON = (4, 32)
+PATHS = ("auto", "xla", "fused")
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -83,6 +84,9 @@ class Settings:
     steps_unit: int = 0
     # Size the calls for this many rows, so that a selection that shrinks from round to round keeps its kernel.
     sized_for: int = 0
+    path: str = "auto"
+    # Gains each path that a kernel takes under these settings, or under any made from them.
+    paths_taken: set[str] = field(default_factory=set, compare=False)
 
     @classmethod
     def choose(
@@ -103,6 +107,11 @@ class Settings:
         return cls(
             *run_length(model, burn_in, steps), seed, precision, name, unit * (burn_in is None), unit * (steps is None)
         )
+
+    def on_path(self, path: Any) -> Settings:
+        if not isinstance(path, str) or path not in PATHS:
+            raise ValueError(f"path must be 'auto', 'xla' or 'fused', but got {path!r}. To write to disk, use store.")
+        return replace(self, path=path)
 
     def fixed(self) -> Settings:
         """The same lengths, never to be raised."""

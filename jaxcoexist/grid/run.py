@@ -21,7 +21,7 @@ from jaxcoexist.declared import suggest
 from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.settings import Settings, warn_of_unseen_years, whole_number
 from jaxcoexist.grid import axes, cluster, metadata, progress
-from jaxcoexist.grid.tiles import Analysis, Arrays, Job, Tiling, tile_shape
+from jaxcoexist.grid.tiles import PATHS_TAKEN, Analysis, Arrays, Job, Tiling, join_paths, tile_shape
 from jaxcoexist.results import load
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -34,6 +34,7 @@ class Options(TypedDict, total=False):
     seed: int
     dtype: Any
     device: Any
+    path: str
     progress: bool | None
     store: str | os.PathLike[str] | None
     client: Any
@@ -46,6 +47,7 @@ DEFAULTS: Options = {
     "seed": 0,
     "dtype": "float64",
     "device": None,
+    "path": "auto",
     "progress": None,
     "store": None,
     "client": None,
@@ -63,6 +65,8 @@ dtype
     "float64" or "float32".
 device
     "cpu", "gpu", "gpu:0" or JAX devices. By default, all the devices of JAX's default kind.
+path
+    "xla" for the plain path, "fused" for one GPU kernel, or "auto". ``docs/gpu.md`` describes them.
 progress
     Show a bar. By default, only for a long run in a terminal or notebook.
 store
@@ -100,7 +104,7 @@ def choose_settings(model: Model, options: Options) -> Settings:
     o = DEFAULTS | options
     return Settings.choose(
         model, o["steps"], o["burn_in"], o["seed"], o["dtype"], o["device"], remote=o["client"] is not None
-    )
+    ).on_path(o["path"])
 
 
 def run(
@@ -125,10 +129,13 @@ def run(
     labels = {name: (name, _labels(values)) for name, values in analysis.coords.items()}
     result = xr.Dataset(coords={**grid.described(), **labels}, attrs=metadata.describe(analysis, model, grid, settings))
 
+    paths: set[str] = set()
+
     def compute(tiling: Tiling, is_done: Callable[[Any], bool]) -> Generator[tuple[Any, Arrays], None, None]:
         job = Job(analysis, model, settings, tiling.shape)
         with progress.bar(analysis.name, math.prod(grid.shape), "cells", options.get("progress")) as bar:
             for tile, arrays in _tiles(job, tiling, is_done, client, bar):
+                paths.update(arrays.pop(PATHS_TAKEN).tolist())
                 arrays = tiling.trim(tile, arrays)
                 if notice is not None:
                     notice(arrays)
@@ -137,13 +144,13 @@ def run(
     if location is not None:
         from jaxcoexist.grid import store
 
-        result = result.assign_attrs(metadata.for_store(model))
+        result = result.assign_attrs(metadata.for_store(model), path=join_paths(()))
         with (
             store.opened(location, result, analysis, tiling) as target,
             contextlib.closing(compute(target.tiling, target.is_done)) as finished,
         ):
             for tile, arrays in finished:
-                target.write(tile, arrays)
+                target.write(tile, arrays, paths)
         return load(location)
 
     data = {
@@ -151,7 +158,12 @@ def run(
     }
     for tile, arrays in compute(tiling, lambda tile: False):
         for name, array in arrays.items():
-            data[name][tiling.region(tile)] = array
+            if array.shape == data[name].shape and array.flags.carray:
+                # The only tile needs no copy.
+                data[name] = array
+            else:
+                data[name][tiling.region(tile)] = array
+    result.attrs["path"] = join_paths(paths)
     return result.assign({n: ((*grid.sizes, *v.dims), data[n], v.attributes()) for n, v in analysis.variables.items()})
 
 
@@ -170,11 +182,19 @@ def _tiles(
             bar.update(tiling.cells(tile))
             yield tile, arrays
         return
-    for tile in missing():
-        cells, before = tiling.cells(tile), getattr(bar, "n", 0)
-        arrays = job(tiling.values(tile), lambda fraction, cells=cells: bar.update(int(fraction * cells)))  # type: ignore[misc]
-        bar.update(before + cells - getattr(bar, "n", 0))
-        yield tile, arrays
+
+    def compute(tile: tuple[int, ...]) -> tuple[tuple[int, ...], Arrays]:
+        cells, shown = tiling.cells(tile), []
+
+        def tick(fraction: float) -> None:
+            shown.append(int(fraction * cells))
+            bar.update(shown[-1])
+
+        arrays = job(tiling.values(tile), tick)
+        bar.update(cells - sum(shown))
+        return tile, arrays
+
+    yield from (map if job.settings.device.startswith("cpu") else devices.one_ahead)(compute, missing())
 
 
 def _labels(values: Any) -> np.ndarray:

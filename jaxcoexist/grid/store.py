@@ -26,7 +26,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from jaxcoexist.grid import metadata
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.grid.locking import sole_writer
-from jaxcoexist.grid.tiles import Analysis, Arrays, Tiling, Variable
+from jaxcoexist.grid.tiles import Analysis, Arrays, Tiling, Variable, join_paths
 from jaxcoexist.results import TRUE_NAMES, check_format
 from jaxcoexist.results._folder import is_foreign
 
@@ -42,6 +42,8 @@ class Store:
         # Zarr would otherwise skip a chunk that is all fill value, which then looks unwritten.
         with zarr.config.set({"array.write_empty_chunks": True}):
             self._arrays: dict[str, Any] = {name: group[on_disk.get(name, name)] for name in names}
+        # A store without this attribute is from a release that had only the plain path.
+        self._paths = str(group.attrs.get("path", "xla"))
         self.tiling = Tiling(grid, self._arrays["status"].chunks[: len(grid.shape)])
 
     def is_done(self, tile: tuple[int, ...]) -> bool:
@@ -67,8 +69,10 @@ class Store:
         if outdated:
             _consolidate(self._path)
 
-    def write(self, tile: tuple[int, ...], results: Arrays) -> None:
+    def write(self, tile: tuple[int, ...], results: Arrays, paths: Iterable[str] = ()) -> None:
         try:
+            if (taken := join_paths([*self._paths.split("+"), *paths])) != self._paths:
+                zarr.open_group(self._path, mode="r+").attrs["path"] = self._paths = taken
             for name, array in self._arrays.items():
                 array[self.tiling.region(tile)] = results[name]
         except OSError as error:

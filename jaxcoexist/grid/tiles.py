@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +19,8 @@ from jaxcoexist.status import Status, flag_attributes
 
 Arrays = dict[str, np.ndarray]
 Item = TypeVar("Item")
+#: Beside its variables, a finished tile has the names of the paths that its kernels took.
+PATHS_TAKEN = " paths taken"
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Variable:
         if self.flags:
             return self.attributes()["flag_meanings"].split().index("not_computed")
         return np.nan if self.dtype is None else -1
+
+
+def join_paths(paths: Iterable[str]) -> str:
+    """A result's ``path`` attribute."""
+    return "+".join(sorted(set(paths) - {"none"})) or "none"
 
 
 def status_variable(*dims: str) -> Variable:
@@ -139,11 +146,12 @@ class Job:
     shape: tuple[int, ...]
 
     def __call__(self, values: dict[Key, np.ndarray], tick: Callable[[float], Any] = lambda fraction: None) -> Arrays:
-        with self.settings.precision(), np.errstate(all="ignore"):
+        settings = replace(self.settings, paths_taken=set())
+        with settings.precision(), np.errstate(all="ignore"):
             results = self.analysis.compute(
-                Tile(self.model, TracedModel.of(self.model), values, self.shape, self.settings, tick)
+                Tile(self.model, TracedModel.of(self.model), values, self.shape, settings, tick)
             )
             return {
                 name: np.asarray(results[name], variable.dtype or self.settings.dtype)
                 for name, variable in self.analysis.variables.items()
-            }
+            } | {PATHS_TAKEN: np.array(sorted(settings.paths_taken))}

@@ -73,7 +73,9 @@ def interpret(program: Program, inputs: Inputs) -> Results:
     return execute(program, inputs, interpreted=True)
 
 
-def in_lanes(function: Callable[[Any, Any], Any], own: Any, shared: Any, count: int, *, interpreted: bool = False) -> Any:
+def in_lanes(
+    function: Callable[[Any, Any], Any], own: Any, shared: Any, count: int, *, interpreted: bool = False
+) -> Any:
     """``function(own, shared)`` in each of so many lanes, as one launch.
 
     The last axis of each of ``own`` and of the results runs over the lanes. The function sees it with length 1.

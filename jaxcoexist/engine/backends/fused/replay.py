@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental import pallas
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxcoexist.engine.backends.fused import arrays, operations
 from jaxcoexist.engine.backends.fused.arrays import Index, LaneArray, Rule, Shape, ravel, unravel
@@ -86,10 +86,8 @@ class _Loop(NamedTuple):
 
     def _updates(self, name: str) -> dict[int, JaxprEqn]:
         """The carries whose next value is this primitive applied to their last."""
-        jaxpr = self.body.jaxpr
-        made_by = {id(one.outvars[0]): one for one in jaxpr.eqns if one.primitive.name == name}
-        updates = {k: made_by.get(id(jaxpr.outvars[k])) for k in range(self.carries)}
-        return {k: one for k, one in updates.items() if one and one.invars[0] is jaxpr.invars[self.constants + k]}
+        updates = {k: _step(self.body.jaxpr, self.constants + k, k) for k in range(self.carries)}
+        return {k: one for k, one in updates.items() if one and one.primitive.name == name}
 
     @property
     def stored(self) -> list[int]:
@@ -100,6 +98,20 @@ class _Loop(NamedTuple):
         """The carries that count the turns from a start that all lanes share."""
         steady = (k for k, one in self._updates("add").items() if isinstance(one.invars[1], Literal))
         return [k for k in steady if first[k].shape == () and first[k].dtype.kind == "i" and not first[k].at(()).shape]
+
+
+def _step(jaxpr: Jaxpr, source: int, result: int) -> JaxprEqn | None:
+    """The one primitive that makes a result from an argument, its first operand, if one does."""
+    before, after = jaxpr.invars[source], jaxpr.outvars[result]
+    for one in jaxpr.eqns:
+        given, made = (
+            [k for k, x in enumerate(xs) if x is y] for xs, y in ((one.invars, before), (one.outvars, after))
+        )
+        if given and made and one.primitive.name in _INLINED:
+            return _step(jaxprs.body(one).jaxpr, given[0], made[0])
+        if made and given[:1] == [0]:
+            return one
+    return None
 
 
 def memory_needed(closed: ClosedJaxpr) -> int:
@@ -129,7 +141,7 @@ class Replay:
                 visit(index)
         else:
             body = self._scoped(lambda position, _: visit(unravel(position, shape)))
-            lax.fori_loop(np.int32(0), np.int32(math.prod(shape)), body, None)
+            _repeat(math.prod(shape), body, None)
 
     def _scoped(self, body: Callable[..., Any]) -> Callable[..., Any]:
         def scoped(*arguments: Any) -> Any:
@@ -216,7 +228,7 @@ class Replay:
                 self._update(carry.latest(k), row, (turn, *(0,) * len(y.shape)))
             return carry.pack(results[: loop.carries])
 
-        last = lax.fori_loop(np.int32(0), np.int32(length), self._scoped(body), carry.pack(first))
+        last = _repeat(length, self._scoped(body), carry.pack(first))
         return [*carry.unpack(last), *map(carry.latest, range(loop.carries, len(equation.outvars)))]
 
     def _while(self, equation: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray]:
@@ -273,6 +285,11 @@ class _Carry:
 
     def latest(self, k: int) -> _Stored:
         return _Stored(self.stored[k].shape, self.stored[k].dtype, self.stored[k].memory)
+
+
+def _repeat(count: int, body: Callable[[jax.Array, Any], Any], start: Any) -> Any:
+    """``fori_loop`` with a 32-bit count, which takes half the registers."""
+    return lax.while_loop(lambda x: x[0] < count, lambda x: (x[0] + 1, body(*x)), (np.int32(0), start))[1]
 
 
 def _cut(operands: list[LaneArray], *sizes: int) -> list[list[LaneArray]]:
