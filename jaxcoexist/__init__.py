@@ -13,9 +13,12 @@ _SUBPACKAGES = ("env", "models", "plot", "read", "theory")
 _HOMES = {
     "ContinuousModel": "contract.model",
     "Fit": "fitting",
+    "Landscape": "contract.landscape",
+    "Mesh": "contract.mesh",
     "Model": "contract.model",
     "ModelError": "engine.equations",
     "Status": "status",
+    "StructuredModel": "contract.subdivided",
     "attractor": "analyses.trajectories.attractor",
     "boundary": "analyses.derivatives.boundary",
     "explore": "explorer",
@@ -67,8 +70,11 @@ if _TYPE_CHECKING:
     from jaxcoexist.analyses.trajectories.attractor import attractor as attractor
     from jaxcoexist.analyses.trajectories.simulate import simulate as simulate
     from jaxcoexist.analyses.trajectories.statistics import statistics as statistics
+    from jaxcoexist.contract.landscape import Landscape as Landscape
+    from jaxcoexist.contract.mesh import Mesh as Mesh
     from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
     from jaxcoexist.contract.model import Model as Model
+    from jaxcoexist.contract.subdivided import StructuredModel as StructuredModel
     from jaxcoexist.contract.wrap import from_growth as from_growth
     from jaxcoexist.declared import option as option
     from jaxcoexist.declared import pairwise as pairwise

@@ -45,9 +45,11 @@ def invaders_of(model: Model, labels: Any) -> tuple[list[int], dict[str, Any]]:
 
 
 def targets_of(model: Model, parameters: Any) -> dict[str, Target]:
-    """The named parameters, or by default each entry of every one."""
+    """The named parameters, or by default each entry of every one but a landscape's tables."""
     if parameters is None:
-        parameters = [name for whole in leaves(model).values() for name in entry_names(whole, model.species)]
+        tables = {name for name, p in model._parameters().items() if p.patches and p.patches.tabled}
+        wholes = (x for leaf, x in leaves(model).items() if not (x.shape and leaf.partition(".")[0] in tables))
+        parameters = [name for whole in wholes for name in entry_names(whole, model.species)]
     if isinstance(parameters, Mapping):
         raise TypeError("parameters must be a list of names. Pass the grid as over={...}.")
     targets = {name: resolve(model, name) for name in ([parameters] if isinstance(parameters, str) else parameters)}

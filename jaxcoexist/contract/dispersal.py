@@ -44,6 +44,11 @@ class Spread:
     def digest(self) -> str:
         return f"{self!r} {hashlib.sha256(self.content).hexdigest()}"
 
+    @property
+    def arriving(self) -> np.ndarray:
+        """The share of those who leave each patch that arrive anywhere."""
+        return np.ones(1)
+
     def arrivals(self, leaving: ByPatch) -> ByPatch:
         return mean_over_patches(leaving)
 
@@ -52,12 +57,20 @@ class Spread:
 
 
 class _Matrix(Spread):
+    @property
+    def arriving(self) -> np.ndarray:
+        return np.frombuffer(self.content).reshape(self.count, self.count).sum(axis=0)
+
     def arrivals(self, leaving: ByPatch) -> ByPatch:
         return leaving @ jnp.asarray(np.frombuffer(self.content).reshape(self.count, self.count).T, leaving.dtype)
 
 
 class _Kernel(Spread):
     """``content`` has the share that moves by each offset, with no movement first."""
+
+    @property
+    def arriving(self) -> np.ndarray:
+        return np.frombuffer(self.content).sum(keepdims=True)
 
     def arrivals(self, leaving: ByPatch) -> ByPatch:
         weights, axes = np.frombuffer(self.content).reshape(self.shape), tuple(range(-len(self.shape), 0))

@@ -141,6 +141,10 @@ class Landscape(Subdivided):
     def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
         return self._spread.disperse(unless_negative(transitions[species]) * mix, self.dispersal[species, None])
 
+    def _kept(self) -> jax.Array:
+        """The share of each species in each patch that dispersal does not lose."""
+        return 1 - self.dispersal[:, None] * jnp.asarray(1 - self._spread.arriving, float)[None]
+
     def _generation_time(self) -> jax.Array:
         times = self._in_patches(lambda local: jnp.broadcast_to(local.generation_time(), (len(self.species),)))
         return times.mean(axis=-1)

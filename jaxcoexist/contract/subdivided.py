@@ -44,6 +44,10 @@ class Subdivided(Model):
         """The sum of a species' densities over the classes, when the species' own density is 1."""
         return 1
 
+    def _by_class(self, N: jax.Array, mix: Mix) -> Arrays:
+        """Each species' density in each class, under the name that results give it."""
+        return {f"{self._dimension}_density": (N * self._scale())[:, None] * mix}
+
     def _transitions(self, factors: Arrays) -> jax.Array:
         """Whatever ``_apply`` needs of this year, with species on the first axis."""
         raise NotImplementedError

@@ -6,6 +6,7 @@ check by eye. Like any plain loop, it loses a population that the equations them
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcoexist.contract.model import Arrays, Model
-from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.structure import Form, split
+from jaxcoexist.contract.subdivided import MIX, Subdivided
 from jaxcoexist.env import Periodic, Series
 from jaxcoexist.env._base import Environment
+from jaxcoexist.env._distributions import Distribution
 
 # A rarer population takes part in the equations at this log density, and its log moves as it would there.
 _FLOOR = -300.0
@@ -40,47 +43,101 @@ def evaluator(like: Model) -> Evaluator:
     """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats."""
     structure = split(like)[0]
     densities = ("N", *like.populations)
+    late = [form for form in structure.varying if _is_drawn_late(form)]
 
     def equations(values: Arrays, logs: Arrays) -> tuple[jax.Array, Arrays]:
         """Every species' log growth, and the next value of each variable or, in continuous time, its slope."""
         model = structure.build(values)
         state = {name: _density(x) if name in densities else x for name, x in logs.items()}
         N = state.pop("N")
-        factors = model.factors(N, state)
+        mix = state.pop(MIX) if isinstance(model, Subdivided) else None
+        by_class = N if mix is None else model._scale() * N[:, None] * mix  # type: ignore[attr-defined]
+        factors = model.factors(by_class, state)
         if structure.continuous:
             growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)  # type: ignore[attr-defined]
             other = {name: x / state[name] if name in densities else x for name, x in other.items()}
             return growth, {"N": growth, **other}
-        factor, other = jnp.asarray(model.growth(factors), float), model.advance(N, state, factors)
-        growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))
+        other = model.advance(by_class, state, factors)
+        if isinstance(model, Subdivided):
+            # An absent species' mix is projected like any other, and that gives its rate.
+            parts = model._apply(model._transitions(factors), mix, slice(None))
+            growth, other = jnp.log(parts.sum(axis=1)), other | {MIX: _shares(parts, mix)}
+        else:
+            factor = jnp.asarray(model.growth(factors), float)
+            growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))
         depth = {name: jnp.where(x == -np.inf, 0, jnp.minimum(x - _FLOOR, 0)) for name, x in logs.items()}
         other = {name: jnp.log(x) + depth[name] if name in densities else x for name, x in other.items()}
         return growth, {"N": jnp.where(N == 0, -np.inf, logs["N"] + growth), **other}
 
     @jax.jit
     def run(model: Model, years: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
+        drawings = {form.name: _drawing(form, getattr(model, form.name)) for form in late}
+
         def values(year: Arrays, time: jax.Array) -> Arrays:
             given = {
                 form.name: _at(getattr(model, form.name), time) for form in structure.forms if form.name not in year
             }
             return {form.name: jnp.broadcast_to((given | year)[form.name], form.shape) for form in structure.forms}
 
-        def step(logs: Arrays, year: Arrays) -> tuple[Arrays, jax.Array]:
-            if structure.continuous:
-                return _integrate(lambda t, y: equations(values(year, t), y), logs, year[" time"])
-            growth, after = equations(values(year, year[" time"]), logs)
-            return jax.tree.map(lambda x: jnp.asarray(x, float), after), growth
+        def drawn(normals: Arrays, year: Arrays) -> tuple[Arrays, Arrays]:
+            """Years that differ by patch would not fit in memory, so each is drawn when it comes."""
+            found = {name: draw(normals[name], year[name]) for name, draw in drawings.items()}
+            return {name: z for name, (z, _) in found.items()}, year | {name: x for name, (_, x) in found.items()}
 
-        first = jax.tree.map(lambda x: x[0], years)
-        start = {"N": jnp.ones(())} | structure.build(values(first, first[" time"])).initial()
-        start = {name: jnp.asarray(x, float) * (scale if name == "N" else 1) for name, x in start.items()}
-        return jax.lax.scan(step, {name: jnp.log(x) if name in densities else x for name, x in start.items()}, years)
+        def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
+            logs, (normals, year) = now[0], drawn(now[1], year)
+            if structure.continuous:
+                after, growth = _integrate(lambda t, y: equations(values(year, t), y), logs, year[" time"])
+            else:
+                growth, after = equations(values(year, year[" time"]), logs)
+            return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
+
+        normals = {form.name: jnp.zeros(form.draw_shape) for form in late}
+        first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
+        start = _start(structure.build(values(first, first[" time"])), scale)
+        logs = {name: jnp.log(x) if name in densities else x for name, x in start.items()}
+        (last, _), growth = jax.lax.scan(step, (logs, normals), years)
+        return last, growth
 
     def evaluate(model: Model, years: dict[str, np.ndarray], scale: np.ndarray) -> Path:
         last, growth = jax.device_get(run(model, years, scale))
         return Path(growth, last)
 
     return evaluate
+
+
+def _start(model: Model, scale: jax.Array) -> Arrays:
+    start = {name: jnp.asarray(x, float) for name, x in ({"N": 1} | model.initial()).items()}
+    if isinstance(model, Subdivided):
+        N, even = start["N"], jnp.ones((len(scale), len(model._classes()))) / len(model._classes())
+        N = even * N.reshape(-1, 1) if N.ndim < 2 else jnp.broadcast_to(N, even.shape)
+        start |= {"N": N.sum(axis=1) / model._scale(), MIX: _shares(N * scale[:, None], even)}
+    return start | {"N": start["N"] * scale}
+
+
+def _shares(parts: jax.Array, otherwise: jax.Array) -> jax.Array:
+    total = parts.sum(axis=1, keepdims=True)
+    return jnp.where(total == 0, otherwise, parts / total)
+
+
+def _is_drawn_late(form: Form) -> bool:
+    return form.patches is not None and form.varies_as(Distribution)
+
+
+def _drawing(form: Form, value: Distribution) -> Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    """From last year's normals and a seed, this year's normals and the values that they give in each patch."""
+    size, phi, tabled = math.prod(form.local_shape), value.autocorrelation, form.patches and form.patches.tabled
+    variances, directions = jnp.linalg.eigh(value.rho + (1 - value.rho) * jnp.eye(size))
+    root = directions * jnp.sqrt(jnp.maximum(variances, 0))
+    fields = {name: getattr(value, name) if tabled else getattr(value, name)[..., None] for name in value._entrywise}
+    prepared = value._prepare({name: jnp.broadcast_to(x, form.leaf_shape) for name, x in fields.items()})
+
+    def draw(last: jax.Array, seed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = root @ jax.random.normal(jax.random.key(seed), (size, form.draw_shape[-1]))
+        z = phi * last + jnp.sqrt(1 - phi**2) * z.reshape(form.draw_shape)
+        return z, value._value(prepared, z[None])[0]
+
+    return draw
 
 
 def _density(log: jax.Array) -> jax.Array:
@@ -121,13 +178,18 @@ def _integrate(
 
 
 def draw_years(model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
-    """The time, and each random or recorded parameter, for so many years. The draws are not the engine's."""
+    """The time, and each random or recorded parameter, for so many years. The draws are not the engine's.
+
+    A random parameter that differs by patch has only a seed for each year.
+    """
     from scipy.signal import lfilter
 
     years = {" time": np.arange(count, dtype=float)}
     for number, form in enumerate(split(model)[0].varying):
         value: Environment = getattr(model, form.name)
-        if isinstance(value, Series):
+        if _is_drawn_late(form):
+            years[form.name] = np.random.default_rng([seed, 1, number]).integers(2**62, size=count)
+        elif isinstance(value, Series):
             # Series of one length draw the same rows.
             length, rng = len(value.values), np.random.default_rng([seed, 0, len(value.values)])
             rows = (

@@ -4,16 +4,20 @@ from jaxcoexist.models._annuals import BevertonHolt, Ricker
 from jaxcoexist.models._continuous import LotkaVolterra, ThreeTrophic
 from jaxcoexist.models._lottery import Leslie, Lottery, PresettlementLottery, VacantLottery
 from jaxcoexist.models._seed_predation import DimensionalSeedPredation, Perennial, SeedPredation
+from jaxcoexist.models._structured import IntegralProjection, JuvenileAdult, SeedBankPerennial
 
 __all__ = [
     "BevertonHolt",
     "DimensionalSeedPredation",
+    "IntegralProjection",
+    "JuvenileAdult",
     "Leslie",
     "LotkaVolterra",
     "Lottery",
     "Perennial",
     "PresettlementLottery",
     "Ricker",
+    "SeedBankPerennial",
     "SeedPredation",
     "ThreeTrophic",
     "VacantLottery",

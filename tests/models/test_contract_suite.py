@@ -77,7 +77,9 @@ def first_parameter(model):
 
 
 def test_the_suite_covers_every_model():
-    assert {type(model).__name__ for model, _ in CASES.values()} == set(M.__all__)
+    # The structured models have their own tests, in test_structured.py.
+    plain = {name for name in M.__all__ if not issubclass(getattr(M, name), jc.StructuredModel)}
+    assert {type(model).__name__ for model, _ in CASES.values()} == plain
 
 
 @pytest.mark.parametrize("name", CASES)

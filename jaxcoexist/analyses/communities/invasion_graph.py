@@ -13,6 +13,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.communities.subcommunities import Subcommunities, survey
 from jaxcoexist.analyses.rates import outcomes
 from jaxcoexist.contract.model import Model
+from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.progress import bar
 from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
@@ -145,6 +146,7 @@ def invasion_graph(model: Model, over: Over = None, **options: Unpack[Options]) 
             f"{MOST_SPECIES} species. Choose fewer, or study the pairs with jc.sweep_pairs."
         )
     if over is None and options.get("store") is None and options.get("client") is None:
+        check_life_cycle(model)
         with bar("invasion_graph", 1, "graphs", options.get("progress")) as shown:
             found = survey(model, choose_settings(model, options))
             shown.update()

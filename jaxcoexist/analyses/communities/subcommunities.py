@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.contract.subdivided import MIX
 from jaxcoexist.engine.backends import compiling, devices
 from jaxcoexist.engine.community import Community, TracedModel, stagger
 from jaxcoexist.engine.estimates import settling
@@ -27,6 +29,8 @@ from jaxcoexist.engine.steppers import stepper_for
 from jaxcoexist.status import Status
 
 _NEWTON_STEPS = 80
+# Newton's method holds a matrix of the variables for each subset. With more shares in the mixes, it is left out.
+_MOST_SHARES = 256
 
 
 class Subcommunities(NamedTuple):
@@ -130,7 +134,8 @@ def survey(model: Model, settings: Settings) -> Subcommunities:
     starts: Values = {(START, (j,)): members[:, j] * scale for j, scale in enumerate(stagger(count))}
     found = evaluate_settled(Kernel(_growth_of_all, _rates, weight=count), community, starts, settings)
     rate, error, simulated = found["rate"], found["rate_se"], found["status"] == Status.OK
-    if community.structure.varying:
+    shares = math.prod(community.outline.state[MIX]) if community.structure.subdivided else 0
+    if community.structure.varying or shares > _MOST_SHARES:
         return Subcommunities(members, rate, error, found["status"], simulated, simulated, found["crashes"])
 
     with dataclasses.replace(settings, dtype="float64").precision(), np.errstate(all="ignore"):

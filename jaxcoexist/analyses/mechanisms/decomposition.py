@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import operator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
+from jaxcoexist.analyses.mechanisms.scenarios import Names, Scenario, environment_of, factors_of, scenarios_for
+from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import Structure
-from jaxcoexist.engine.backends.layout import Whole
+from jaxcoexist.contract.subdivided import Subdivided
 from jaxcoexist.engine.estimates.batches import Batches, library
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Kernel
@@ -23,95 +25,84 @@ from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.steppers.base import Moment
 from jaxcoexist.engine.symbolic.outline import outline
 
-Names = tuple[str, ...]
-
-
-class Scenario(NamedTuple):
-    """Which parameters and factors vary; the rest are held at their means."""
-
-    parameters: Names = ()
-    factors: Names = ()
-    # Take the parameters from an unrelated year, which keeps their distribution and breaks the dependence.
-    unrelated: bool = False
-
-
 Combination = dict[Scenario, int]
+# What each kind of model calls the part that is due to the species' own mixes.
+_OF_THE_MIX = {"stage": "stage_mix", "patch": "fitness_density"}
 
 
 def _sum(*signed: tuple[int, Combination]) -> Combination:
     total: Combination = {}
     for sign, combination in signed:
         for scenario, weight in combination.items():
-            scenario = scenario._replace(unrelated=scenario.unrelated and bool(scenario.parameters))
             total[scenario] = total.get(scenario, 0) + sign * weight
     return {scenario: weight for scenario, weight in total.items() if weight}
 
 
-def _effect(kind: str, E: Names, C: Names) -> Combination:
-    def of_factors(parameters: Names, unrelated: bool = False) -> Combination:
-        return _sum((1, {Scenario(parameters, C, unrelated): 1}), (-1, {Scenario(parameters, (), unrelated): 1}))
+def _effect(structure: Structure, kind: str, E: Names, C: Names) -> Combination:
+    in_time = any(form.name in E for form in structure.varying)
+    in_space = bool(C) and any(form.name in E and form.patches for form in structure.forms)
 
-    # Both interactions are differences of differences, so they vanish exactly where growth is additive.
+    def of_factors(parameters: Names, *, unrelated: bool = False, elsewhere: bool = False) -> Combination:
+        unrelated, elsewhere = unrelated and in_time, elsewhere and in_space
+        return _sum(
+            (1, {Scenario(parameters, C, unrelated, elsewhere): 1}), (-1, {Scenario(parameters, (), unrelated): 1})
+        )
+
+    together, same_year = of_factors(E), of_factors(E, elsewhere=True)
+    apart = of_factors(E, unrelated=True, elsewhere=True)
+    # The interactions are differences of differences, so they vanish exactly where growth is additive.
     return {
         "environment": _sum((1, {Scenario(E): 1}), (-1, {Scenario(): 1})),
         "competition": of_factors(()),
-        "interaction": _sum((1, of_factors(E, True)), (-1, of_factors(()))),
-        "storage": _sum((1, of_factors(E)), (-1, of_factors(E, True))),
+        "interaction": _sum((1, apart), (-1, of_factors(()))),
+        "storage": _sum((1, same_year), (-1, apart)),
+        "spatial_storage": _sum((1, together), (-1, same_year)),
     }[kind]
 
 
 def mechanisms(structure: Structure, by_parameter: bool, by_factor: bool) -> dict[str, Combination]:
     """Each mechanism as a signed sum of scenarios. Together they make the scenario in which all varies."""
-    E, C = tuple(form.name for form in structure.varying), tuple(outline(structure).factors)
+    E, C = tuple(form.name for form in environment_of(structure)), factors_of(outline(structure))
     found = {"baseline": {Scenario(): 1}}
-    for kind in ("environment", "competition", "interaction", "storage"):
-        whole = _effect(kind, E, C)
+    for kind in ("environment", "competition", "interaction", "storage", *["spatial_storage"] * bool(structure.local)):
+        whole = _effect(structure, kind, E, C)
         each_E = [(name,) for name in E] if by_parameter and kind != "competition" and E else [()]
         each_C = [(name,) for name in C] if by_factor and kind != "environment" and C else [()]
-        parts = {":".join((kind, *e, *c)): _effect(kind, e or E, c or C) for e, c in itertools.product(each_E, each_C)}
+        parts = {
+            ":".join((kind, *e, *c)): _effect(structure, kind, e or E, c or C)
+            for e, c in itertools.product(each_E, each_C)
+        }
         if len(parts) > 1:
             parts[f"{kind}:joint"] = _sum((1, whole), *((-1, part) for part in parts.values()))
         found |= parts
+    if issubclass(structure.kind, Subdivided):
+        found[_OF_THE_MIX[structure.kind._dimension]] = {Scenario(own_mix=True): 1, Scenario(E, C): -1}
     return found
 
 
 def _measure(run: Run, scenarios: tuple[Scenario, ...], scaled: bool) -> Any:
-    structure = run.plan.structure
-    varying = [form.name for form in structure.varying]
-    shapes = ({form.name: form.shape for form in structure.varying}, run.plan.outline.factors)
-    unravel = ravel_pytree(tuple({name: jnp.zeros(shape) for name, shape in group.items()} for group in shapes))[1]
-
-    def parameters(model: Any) -> dict[str, jax.Array]:
-        return {form.name: getattr(model, form.name) for form in structure.forms}
-
-    def levels(now: Moment, extras: Any, other_year: Any) -> jax.Array:
-        return ravel_pytree(({name: getattr(now.model, name) for name in varying}, now.factors))[0]
-
-    def growth(now: Moment, baselines: Any, other_year: Any) -> jax.Array:
-        terms = []
-        for (mean_E, mean_C), scenario in itertools.product(map(unravel, baselines), scenarios):
-            source = other_year if scenario.unrelated else now.model
-            E = mean_E | {name: getattr(source, name) for name in scenario.parameters}
-            C = mean_C | {name: now.factors[name] for name in scenario.factors}
-            terms.append(run.stepper.growth(structure.build(parameters(now.model) | E), C))
-        return jnp.concatenate(terms)
-
-    first = totals(run, Sum(levels, history=False))
+    structure, held = run.plan.structure, scenarios_for(run)
+    first = totals(run, Sum(lambda now, extras, other_year: held.levels(now), history=False))
     lengths = jnp.diff(jnp.asarray(run.schedule.edges(len(first.sums), run.plan.blocking.years))).astype(float)
     means, batch_means = first.sums.sum(axis=0) / lengths.sum(), first.sums / lengths[:, None, None, None]
+    baselines = held.baselines(jnp.concatenate([means[None], batch_means]))
+
     # Measured against its own means, each batch is a whole replicate, so their scatter also covers the
     # uncertainty of the means. The estimate itself uses the means of the whole run.
-    second = totals(
-        run,
-        Sum(growth, lambda batch: (means, batch_means[batch]), of_growth=True, unrelated=bool(varying), history=False),
-    )
+    def extras(batch: jax.Array) -> Any:
+        both = [jax.tree.map(operator.itemgetter(k), baselines) for k in (0, batch + 1)]
+        return both, jnp.full((1, 1), batch, float)
 
-    def generation_time(values: Any, means: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(structure.build(values | unravel(means)[0]).generation_time(), (structure.count,))
+    def growth(now: Moment, extras: Any, other_year: Any) -> jax.Array:
+        (both, batch) = extras
+        return jnp.concatenate([held.growth(s, one, now, other_year, batch) for one in both for s in scenarios])
 
-    values = run.forcing.parameters.whole(run.forcing.first_drivers(), residents_only=False)
-    times = Whole.lift(generation_time)(values, means[:, None])[:, 0] if scaled else None
-    return second.sums, second.left_range, times
+    def generation_time(model: Model, factors: Any) -> jax.Array:
+        return jnp.broadcast_to(model.generation_time(), (structure.count,))
+
+    varies = bool(structure.varying)
+    second = totals(run, Sum(growth, extras, of_growth=True, unrelated=varies, history=False, may_stop=held.repeats))
+    return second.sums, second.left_range, held.at_means(generation_time, means) if scaled else None
 
 
 @dataclass(frozen=True)

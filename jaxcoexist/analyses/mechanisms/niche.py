@@ -14,6 +14,7 @@ from jaxcoexist.analyses.mechanisms.conversion import spaak
 from jaxcoexist.analyses.mechanisms.equilibria import Group, fault, first_fault
 from jaxcoexist.analyses.rates.pairs import Pair, pair_coords, pair_matrix
 from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Option
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
@@ -120,6 +121,11 @@ def niche_differences(
     """
     Option(choices=("spaak", "godoy_levine", "sensitivity")).check("definition", definition)
     Option(choices=(False, True)).check("community", community)
+    if split(model)[0].subdivided:
+        raise ValueError(
+            "Niche differences hold each species at one density, which has no meaning with stages or patches. Use "
+            "jc.sweep_pairs for the invasion rates of each pair, and jc.partition for what stabilizes them."
+        )
     linear.check_constant(model, "Niche differences are")
     coords, count = pair_coords(model), len(model.species)
     if community:

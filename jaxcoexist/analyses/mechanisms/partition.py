@@ -13,6 +13,7 @@ import xarray as xr
 
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.mechanisms import decomposition, quadratic, rerun
+from jaxcoexist.analyses.mechanisms.scenarios import environment_of
 from jaxcoexist.analyses.rates.invasion import INVASION
 from jaxcoexist.analyses.rates.pairs import Pair, pair_coords, pair_matrix
 from jaxcoexist.analyses.rates.sweep import rate_variables
@@ -166,6 +167,8 @@ def partition(
     The exact method, for any model, has the mechanisms baseline, environment, competition, interaction and
     storage. ``by="factor"``, ``"parameter"`` or both split them further, as in ``"storage:A"``. Each is the
     invader's term less the residents' mean, which ``comparison="scaled"`` weights by generation time.
+    A ``StructuredModel`` adds stage_mix. A ``Landscape`` adds spatial_storage and fitness_density, and its storage
+    is the temporal part. ``docs/stages-and-space.md`` defines them.
 
     ``method="quadratic"`` and ``"approximate"`` are the papers' covariance and approximate formulae for
     ``SeedPredation``. They, and ``rate`` with them, are per seed generation, and include the remainder.
@@ -205,7 +208,7 @@ def partition(
         labels, unit = list(rerun.mechanisms(sources)), "time step"
         split_rate = functools.partial(rerun.split_rate, sources)
     elif method == "exact":
-        if is_wrapped(model) and split(model)[0].varying:
+        if is_wrapped(model) and environment_of(split(model)[0]):
             warnings.warn(
                 "In a model made by from_growth the limiting factor is the densities, so a storage effect that works "
                 "through this year's competition is counted as 'environment'. Subclass jc.Model to name the factors.",

@@ -85,7 +85,7 @@ def _held_at_means(model: TracedModel, values: Values, held: Collection[str]) ->
             fields |= {leaf: in_each_cell(model, values, leaf) for leaf in entrywise}
             grid = np.broadcast_shapes(*(fields[leaf].shape for leaf in entrywise))
             means = np.broadcast_to(_mean(form, list(fields.values())), grid)
-            means = means.reshape(*grid[: len(grid) - len(form.shape)], form.size)
+            means = means.reshape(*grid[: len(grid) - len(form.shape)], -1)
             kept |= {(form.name, (entry,)): means[..., entry] for entry in edited}
     forms = tuple(
         dataclasses.replace(form, environment=None, resampled=False) if form.name in held else form

@@ -13,6 +13,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.engine.community import Community, TracedModel
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.kernel import Kernel, full_precision
+from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.loop.averages import Sum, Totals, totals
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Inputs, Plan
@@ -72,6 +73,7 @@ def invasion_rates(
     0.2
     """
     burn_in, steps = run_length(model, burn_in, steps)
+    check_life_cycle(model)
     words, traced = seed_words(seed), TracedModel.of(model)
     groups: dict[Plan, list[Community]] = {}
     for invader in range(len(model.species)):

@@ -46,7 +46,7 @@ class Pair(NamedTuple):
 
 def _two_species(pool: TracedModel) -> TracedModel | None:
     """The pool's first two species as a model, if every pair obeys its equations."""
-    if pool.structure.count == 2 or pool.structure.varying:
+    if pool.structure.count == 2 or pool.structure.varying or pool.structure.local:
         return None
     try:
         smaller = outline(pool.structure.for_species(2))

@@ -15,7 +15,9 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.contract import species
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import Structure, split
-from jaxcoexist.declared import Parameter, as_numbers, suggest
+from jaxcoexist.contract.subdivided import MIX, Subdivided, without_mix
+from jaxcoexist.declared import Parameter, as_numbers, labelled, suggest
+from jaxcoexist.engine import equations
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.evaluate import evaluate
 from jaxcoexist.engine.forcing.years import Block
@@ -24,7 +26,7 @@ from jaxcoexist.engine.loop.record import Recorder
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.settings import whole_number
 from jaxcoexist.engine.steppers import flows
-from jaxcoexist.engine.symbolic.outline import outline
+from jaxcoexist.engine.symbolic.outline import Outline, outline
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable
@@ -42,6 +44,8 @@ def _trajectory(run: Run, years: int) -> dict[str, jax.Array]:
         now = run.stepper.moment(values, logs)
         varying = {form.name: values[form.name] for form in run.plan.structure.varying}
         state = run.stepper.on_densities(jax.numpy.exp, {name: logs[name] for name in now.state})
+        if isinstance(now.model, Subdivided):
+            state |= now.model._by_class(run.stepper.with_absent(jax.numpy.exp(logs["N"])), state[MIX])
         return varying | now.factors | state | {"log_density": run.stepper.with_absent(logs["N"], -np.inf)}
 
     def watch(logs: Any, block: Block) -> Any:
@@ -79,11 +83,27 @@ def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile)
     }
 
 
+def _initial_by_class(model: Subdivided, given: Any) -> Arrays:
+    """The totals and mixes of densities that are given as (species, class); nothing for totals alone."""
+    label, named, shape = "initial['N']", list(model._named_axis()), (len(model.species), len(model._classes()))
+    N = labelled(label, given).following({frozenset(named): named}, 1)
+    if N.numbers.ndim < 2:
+        return {}
+    N = as_numbers(label, species.align(label, Parameter(1), N, model.species))
+    Parameter(0, 0).check(label, N)
+    if N.shape != shape:
+        raise ValueError(f"{label} must be (species, {model._dimension}), of shape {shape}, but has {N.shape}.")
+    return jax.device_get(equations.total_and_mix(model, jax.numpy.asarray(N)))
+
+
 def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
     if not isinstance(given, Mapping):
         raise TypeError(f'initial must be a dict such as {{"N": [1, 0.01]}}, but got {given!r}.')
     shapes = {"N": (structure.count,), **outline(structure).state}
     start = {}
+    if isinstance(model, Subdivided):
+        start, shapes = _initial_by_class(model, given.get("N", 1)), without_mix(shapes)
+        given = {name: value for name, value in given.items() if name not in start}
     for name, value in given.items():
         if name not in shapes:
             raise ValueError(
@@ -96,6 +116,27 @@ def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Ar
             raise ValueError(f"{label} must have shape {shapes[name]}, but has {value.shape}.")
         start[name] = np.broadcast_to(value, shapes[name])
     return start
+
+
+def _described(model: Model, sketch: Outline) -> dict[str, tuple[tuple[int, ...], tuple[str, ...], str]]:
+    """The shape, dimensions and kind of each variable besides the densities."""
+    structure, in_patches, found = sketch.structure, sketch.local is not None, {}
+
+    def add(name: str, shape: tuple[int, ...], species_axes: int, by_patch: bool, kind: str) -> None:
+        others = (f"{name}_index{axis or ''}" for axis in range(species_axes, len(shape) - by_patch))
+        found[name] = (shape, (*("species", "competitor")[:species_axes], *others, *["patch"] * by_patch), kind)
+
+    for form in structure.varying:
+        add(form.name, form.shape, form.species_axes, form.patches is not None, "environment")
+    for name, shape in sketch.factors.items():
+        add(name, shape, shape[: len(shape) - in_patches] == (structure.count,), in_patches, "limiting factor")
+    for name, shape in sketch.state.items():
+        add(name, shape, 0, in_patches, "state")
+    if isinstance(model, Subdivided):
+        shape, dim = sketch.state[MIX], model._dimension
+        found[MIX] = (shape, ("species", dim), f"share of the species in each {dim}")
+        found[f"{dim}_density"] = (shape, ("species", dim), f"density in each {dim}")
+    return found
 
 
 @takes_options
@@ -113,6 +154,9 @@ def simulate(
     ``steps`` later, inclusive, with eight points a unit of time for a continuous model. ``absent`` names
     species to leave out. ``initial`` sets starting values, as in ``{"N": [1, 0.01], "P": 2}``.
 
+    With stages or patches there is also ``stage_density`` or ``patch_density``, and the same as shares in ``mix``.
+    An absent species has the mix that it would have as an invader. ``initial["N"]`` may be (species, stage or patch).
+
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
     >>> jc.simulate(model, steps=2, initial={"N": [1, 0]}).density.sel(species=1).values.round(2)
@@ -129,24 +173,17 @@ def simulate(
     moments = settings.steps * samples + 1
     time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))
     coords: dict[str, Any] = {"time": time, "species": list(model.species)}
+    if isinstance(model, Subdivided):
+        coords[model._dimension] = list(model._classes())
     variables = {
         "density": Variable(("time", "species"), "density"),
         "log_density": Variable(("time", "species"), "natural log of density, which cannot underflow"),
         "status": status_variable(),
     }
-    described = {form.name: (form.shape, form.species_axes, "environment") for form in structure.varying}
-    described |= {
-        name: (shape, shape == (structure.count,), "limiting factor") for name, shape in sketch.factors.items()
-    }
-    described |= {name: (shape, 0, "state") for name, shape in sketch.state.items()}
-    for name, (shape, species_axes, kind) in described.items():
+    for name, (shape, dims, kind) in _described(model, sketch).items():
         if name not in _OWN_NAMES:
-            dims = [
-                *("species", "competitor")[:species_axes],
-                *(f"{name}_index{a or ''}" for a in range(species_axes, len(shape))),
-            ]
-            for axis, (dim, size) in enumerate(zip(dims, shape, strict=True)):
-                coords[dim] = coords["species"] if axis < species_axes else np.arange(1, size + 1)
+            for dim, size in zip(dims, shape, strict=True):
+                coords.setdefault(dim, coords["species"] if dim == "competitor" else np.arange(1, size + 1))
             variables[name] = Variable(("time", *dims), kind)
     arguments = {
         "absent": [model.species[j] for j in left_out],

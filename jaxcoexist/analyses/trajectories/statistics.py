@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack
 
 import jax
@@ -17,6 +18,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import Target, entry_names
 from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.subdivided import MIX, Subdivided
 from jaxcoexist.declared import Parameter, suggest
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.estimates import settling
@@ -29,7 +31,7 @@ from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.steppers.base import Moment
 from jaxcoexist.engine.symbolic.identity import function_digest
-from jaxcoexist.engine.symbolic.outline import Outline, outline
+from jaxcoexist.engine.symbolic.outline import Outline, Shapes, outline
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, status_variable, with_error
@@ -47,9 +49,11 @@ class _Named:
     variable: str
     entry: int | None
     log: bool = False
+    # Of the mean over the patches.
+    averaged: bool = False
 
     def __call__(self, variables: dict[str, jax.Array]) -> jax.Array:
-        x = variables[self.variable].ravel()
+        x = (variables[self.variable].mean(axis=-1) if self.averaged else variables[self.variable]).ravel()
         value = x.sum() if self.entry is None else x[self.entry]
         return jnp.log(value) if self.log else value
 
@@ -78,7 +82,10 @@ class _Function:
 def _moments(run: Run, quantities: tuple[Quantity, ...]) -> Totals:
     def observe(now: Moment, extras: Any, other_year: Any) -> jax.Array:
         parameters = {form.name: getattr(now.model, form.name) for form in run.plan.structure.forms}
-        x = jnp.stack([jnp.asarray(f(parameters | now.factors | now.state | {"N": now.N}), float) for f in quantities])
+        variables = parameters | now.factors | now.state | {"N": now.N}
+        if isinstance(now.model, Subdivided):
+            variables |= now.model._by_class(now.N, now.state[MIX])
+        x = jnp.stack([jnp.asarray(f(variables), float) for f in quantities])
         return jnp.concatenate([x, (x[:, None] * x[None]).ravel()])
 
     return totals(run, Sum(observe))
@@ -122,19 +129,29 @@ def _statistics_tile(absent: list[int], quantities: tuple[Quantity, ...], tile: 
     return {name: x if name == "status" else np.where(failed.T, np.nan, x.T).T for name, x in results.items()}
 
 
-def _shapes(sketch: Outline) -> dict[str, tuple[int, ...]]:
-    structure = sketch.structure
-    return {"N": (structure.count,), **sketch.state, **sketch.factors, **{f.name: f.shape for f in structure.varying}}
+def _by_class(sketch: Outline) -> Shapes:
+    kind = sketch.structure.kind
+    names = (f"{kind._dimension}_density", MIX) if issubclass(kind, Subdivided) else ()
+    return {name: sketch.state[MIX] for name in names}
+
+
+def _shapes(sketch: Outline) -> Shapes:
+    """As names see them. In a landscape those are one patch's, and stand for means over the patches."""
+    one = sketch.local or sketch
+    varying = {form.name: form.local_shape for form in sketch.structure.varying}
+    return {"N": (one.structure.count,), **one.state, **one.factors, **varying} | _by_class(sketch)
 
 
 def _catalogue(model: Model, sketch: Outline) -> dict[str, _Named]:
-    named, structure = {}, sketch.structure
+    named, structure, full, by_class = {}, sketch.structure, _example(sketch), _by_class(sketch)
     for name, shape in _shapes(sketch).items():
-        named[name] = _Named(name, None)
+        named[name] = whole = _Named(name, None, averaged=sketch.local is not None and full[name].shape != shape)
         species_axes = len(shape) * (set(shape) == {structure.count} and name not in sketch.state)
-        entries = Target(name, tuple(range(int(np.prod(shape)))), shape, Parameter(0), species_axes)
-        for labels in (model.species, range(1, structure.count + 1)) if shape else ():
-            named |= {label: _Named(name, k) for k, label in enumerate(entry_names(entries, list(labels)))}
+        stages = model._named_axis() if name in by_class else ()
+        entries = tuple(range(math.prod(shape)))
+        target = Target(name, entries, shape, Parameter(0), 1 if name in by_class else species_axes, stages)
+        for labels in dict.fromkeys([model.species, tuple(range(1, structure.count + 1))]) if shape else ():
+            named |= {label: replace(whole, entry=k) for k, label in enumerate(entry_names(target, labels))}
     return named
 
 
@@ -143,8 +160,12 @@ def _quantities(model: Model, sketch: Outline, of: Any) -> dict[str, Quantity]:
     if of is None:
         first_names = {quantity: name for name, quantity in reversed(named.items())}
         single = [name for name, shape in _shapes(sketch).items() if name == "N" or not shape]
+        # Densities by stage are worth listing. Those by patch are too many, and a mix repeats them.
+        unlisted = _by_class(sketch).keys() - {"stage_density"}
         every = [
-            name for name, q in named.items() if first_names[q] == name and (name in single or q.entry is not None)
+            name
+            for name, q in named.items()
+            if first_names[q] == name and (name in single or q.entry is not None) and q.variable not in unlisted
         ]
         of = every if len(every) <= _MOST_BY_DEFAULT else single
     of = [of] if isinstance(of, str) or callable(of) else of
@@ -162,15 +183,19 @@ def _quantities(model: Model, sketch: Outline, of: Any) -> dict[str, Quantity]:
                     f"There is no quantity {name!r}.{suggest(name, named)} The variables are "
                     f"{', '.join(_shapes(sketch))}."
                 )
-            if np.prod(_shapes(sketch).get(name, ())) > 1 and name not in ("N", *sketch.state):
-                first = next(other for other, q in named.items() if q == _Named(name, 0))
+            if (
+                np.prod(_shapes(sketch).get(name, ())) > 1
+                and name not in {"N", *sketch.state} - _by_class(sketch).keys()
+            ):
+                first = next(other for other, q in named.items() if (q.variable, q.entry) == (name, 0))
                 raise ValueError(f"{name} has several entries, and their total means nothing. Name one, as {first!r}.")
-            wanted[label] = _Named(named[name].variable, named[name].entry, bool(logged))
+            wanted[label] = replace(named[name], log=bool(logged))
     return wanted
 
 
 def _example(sketch: Outline) -> dict[str, jax.ShapeDtypeStruct]:
-    shapes = {form.name: form.shape for form in sketch.structure.forms} | _shapes(sketch)
+    shapes = {form.name: form.shape for form in sketch.structure.forms} | {"N": (sketch.structure.count,)}
+    shapes |= sketch.state | sketch.factors | _by_class(sketch)
     return {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
 
 
@@ -204,6 +229,9 @@ def statistics(
     (``"C"``, ``"A1"``), varying parameters (``"G1"``) or their logs (``"log(G1)"``). As a dict it labels
     them, and may hold functions of all the variables: ``{"F": lambda v: v["C"] + v["A"][0]}``. ``absent``
     names species to leave out; their environments and factors can still be measured.
+
+    With stages or patches there are also ``"stage_density[1,adult]"`` or ``"patch_density[1,3]"``, and ``"mix[1,3]"``.
+    In a landscape any other name is a mean over the patches, and a function sees arrays with the patches last.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)

@@ -43,11 +43,7 @@ class MixStepper(MapStepper):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        if plan.clamped:
-            raise ValueError(
-                "This analysis holds each species at one density, which has no meaning with stages or patches. Use "
-                "jc.sweep_pairs for the invasion rates of each pair, and jc.partition for what stabilizes them."
-            )
+        assert not plan.clamped
         self._classes = plan.outline.state[MIX][1]
         # Which species are invaders is known, or else any may be one whose parameters differ between columns.
         self._invaders: slice | None = None
@@ -75,7 +71,7 @@ class MixStepper(MapStepper):
         # As a density, so that an empty stage stays empty.
         return super()._nudged(without_mix(variables)) | {MIX: super()._nudged({"N": variables[MIX]})["N"]}
 
-    def _projector(self, model: Subdivided, limiting: Arrays) -> Callable[[Mix, slice], Mix]:
+    def projector(self, model: Subdivided, limiting: Arrays) -> Callable[[Mix, slice], Mix]:
         """What a year does to the mixes of some species, before they are scaled to sum to 1."""
         if self.plan.log_space or not self._has_large_matrices:
             return functools.partial(model._apply, equations.transitions(model, limiting))
@@ -99,7 +95,7 @@ class MixStepper(MapStepper):
         invading = state.pop(INVADER_MIX, None)
         state[MIX] = state[MIX] if everyone else self.with_absent(state[MIX], 1 / self._classes)
         limiting = equations.factors(model, N, state)
-        project = self._projector(model, limiting)
+        project = self.projector(model, limiting)
 
         def carry(mix: Mix, species: slice) -> tuple[jax.Array, Mix]:
             return equations.total_and_shares(project(mix, species), mix)
@@ -168,7 +164,7 @@ class MixStepper(MapStepper):
         model = self.plan.structure.build(values)
         assert isinstance(model, Subdivided) and self._invaders is not None
         limiting = self.year(values, without_invader(variables)).factors
-        return self._projector(model, limiting)(variables[INVADER_MIX], self._invaders)
+        return self.projector(model, limiting)(variables[INVADER_MIX], self._invaders)
 
     def detail(self, state: State) -> State:
         return {name: x for name, x in state.items() if name in _MIXES}

@@ -47,15 +47,16 @@ def dependence(outline: Outline, present: tuple[bool, ...], invader: int | None)
     stepping = [*residents, *numbers(other)]
     moving = [*stepping, *numbers([results.first_N[here], first])]
     needed = graph.ancestors([*stepping, *invading])
+    every = frozenset((form.name, k) for form in outline.structure.forms for k in range(form.size))
     if not all(audit.agrees(outline, graph, results, used, here) for used in (moving, invading) if used):
-        every = frozenset((form.name, k) for form in outline.structure.forms for k in range(form.size))
         return Dependence(every, graph.entries(residents), every, every if graph.jumps else frozenset(), None, True)
 
     jumps = graph.entries(graph.jumps.intersection(needed))
     state_jumps = any(name.startswith(".") for name, _ in jumps)
     operations = (graph.nodes[number].arguments for number in needed)
     return Dependence(
-        trajectory=graph.entries(moving),
+        # Columns would each have mixes of their own, and those start afresh.
+        trajectory=every if outline.structure.subdivided and invader is None else graph.entries(moving),
         resident_growth=graph.entries(residents),
         invader=graph.entries(invading),
         through_jumps=jumps | graph.entries(moving) if state_jumps else jumps,
