@@ -12,6 +12,10 @@ from jax import lax
 
 # Enough batches for a steady error estimate, and few enough that each outlasts the autocorrelation.
 BATCHES = 25
+# A bell is a Gaussian that is cut off at this many standard deviations, where it has fallen to 2e-11.
+_BELL_WIDTH = 7
+#: Under such a bell, this many cycles of any length leave less than 1e-11 of their amplitude in the mean.
+CYCLES_A_BELL = 16
 
 
 @dataclass(frozen=True)
@@ -24,17 +28,32 @@ class Blocking:
     batches: int
     # Whether the first or the last block has idle years.
     padded: bool
+    # Each batch weights its years by a bell, for a period that no whole number of years holds exactly.
+    tapered: bool = False
+    # A "year" is a tick of a differential equation, whose length each cell chooses for itself.
+    free: bool = False
 
     @classmethod
-    def choose(cls, burn_in: int, steps: int, longest: int) -> Blocking:
+    def choose(cls, burn_in: int, steps: int, longest: int, *, padded: bool = False) -> Blocking:
+        """``padded`` blocks do not depend on the exact lengths, so runs of many lengths share a kernel."""
         longest = max(1, min(longest, steps // BATCHES))
         common = math.gcd(burn_in, steps)
         years = max(k for k in range(1, longest + 1) if common % k == 0)
-        padded = years * 3 < longest
+        padded = padded or years * 3 < longest
         if padded:
             years = longest if longest <= 10 else longest // 10 * 10
         group = max(k for k in range(1, 13) if years % k == 0)
         return cls(years, group, min(BATCHES, steps), padded)
+
+
+class Ticks(NamedTuple):
+    """How long a free schedule's ticks are, in the model's time, before a cell fits them to its own pace and period."""
+
+    burn_in: Any
+    steps: Any
+    # The length of a default run if a cell may lengthen it, or shorten it, to suit its rates; otherwise 0.
+    may_lengthen: Any
+    may_shorten: Any
 
 
 class Schedule(NamedTuple):
@@ -44,6 +63,7 @@ class Schedule(NamedTuple):
     steps: Any
     burn_blocks: Any
     blocks: Any
+    ticks: Ticks | None = None
 
     @classmethod
     def of(cls, blocking: Blocking, burn_in: int, steps: int) -> Schedule:
@@ -71,13 +91,23 @@ class Schedule(NamedTuple):
         first_blocks = -(-library.arange(parts + 1) * (self.blocks - self.burn_blocks) // parts)
         return self.burn_in + library.minimum(first_blocks * length, self.steps)
 
+    def bell(self, block: Any, parts: int, length: int) -> Any:
+        """Weights that add up to the length of each stretch, and make a mean over whole cycles of any period."""
+        u = self._place(block, parts, length)
+        height = 2 * _BELL_WIDTH / math.sqrt(2 * math.pi) / math.erf(_BELL_WIDTH / math.sqrt(2))
+        return jnp.where((u > 0) & (u < 1), height * jnp.exp(-2 * (_BELL_WIDTH * (u - 0.5)) ** 2), 0)
+
+    def _place(self, block: Any, parts: int, length: int) -> Any:
+        """How far through its stretch each year of a block is."""
+        part, edges = self.part(block, parts), jnp.asarray(self.edges(parts, length))
+        return (self.years(block, length) - edges[part] + 0.5) / jnp.maximum(edges[part + 1] - edges[part], 1)
+
     def taper(self, block: Any, parts: int, length: int) -> Any:
         """Weights that fall smoothly to zero at both ends of each stretch.
 
         A mean weighted so (a weighted Birkhoff average) converges faster than any power of its length on a
         cycle or a torus, and so does its derivative, which a plain mean's never does.
         """
-        part, edges = self.part(block, parts), jnp.asarray(self.edges(parts, length))
-        u = (self.years(block, length) - edges[part] + 0.5) / jnp.maximum(edges[part + 1] - edges[part], 1)
+        u = self._place(block, parts, length)
         inside = (u > 0) & (u < 1)
         return jnp.where(inside, jnp.exp(4 - 1 / jnp.where(inside, u * (1 - u), 1)), 0)

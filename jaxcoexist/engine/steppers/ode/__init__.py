@@ -1,0 +1,1 @@
+"""How differential equations are solved: every cell with its own steps, and none across an event."""

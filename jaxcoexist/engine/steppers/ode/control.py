@@ -1,0 +1,191 @@
+"""The choice of each step's length, for one cell. Truth values are floats, so that every array is of one kind."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxcoexist.contract.model import Arrays
+from jaxcoexist.engine.steppers.ode import methods
+from jaxcoexist.engine.steppers.ode.methods import Slopes, Step, Vector
+from jaxcoexist.engine.steppers.ode.system import Given, Scalar, Season, System, joined
+
+#: The relative error that a step is allowed.
+TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
+# A step is this share of the longest that its error would allow, and changes within these factors.
+_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.1, 5
+# Tsit5 damps a mode of rate λ while hλ is below 3.5, and keeps the amplitude of an oscillation while it is below 1.2.
+_DAMPED, _OSCILLATING = 3.0, 1.2
+# A cell is stiff once stability has set this many of its steps, if the rest of the piece would take this many more.
+_STIFF_SEEN, _STIFF_AHEAD = 200, 4000
+# Steps in one piece, after which a cell is given up. An implicit step costs as much as hundreds of explicit ones.
+MOST_STEPS = {False: 200_000, True: 20_000}
+# As a share of the piece. No smooth equations need a step this short.
+_SHORTEST = 1e-30
+# A term that is smaller than this needs no more digits.
+_LEAST_TERM = 1e-4
+
+
+class Leg(NamedTuple):
+    """A stretch of time in which the equations are smooth."""
+
+    season: Season
+    length: Scalar
+    # Forcing is taken no nearer to either end than this, so that it is on the right side of a switch.
+    margin: Scalar
+
+
+class Pace(NamedTuple):
+    """What one step tells the next. Nothing is differentiated through it."""
+
+    h: Scalar
+    # A power iteration, of one turn a step, follows the Jacobian's fastest mode and how far it stretches it.
+    direction: Vector
+    stretch: Scalar
+
+
+class Tally(NamedTuple):
+    """Since the start of the piece. Nothing is differentiated through it."""
+
+    high: Vector
+    low: Vector
+    # A bound on the error of the integral of growth.
+    error: Scalar
+    steps: Scalar
+    stiff_steps: Scalar
+    failed: Scalar
+
+    def seeing(self, y: Vector) -> Tally:
+        y = lax.stop_gradient(y)
+        return self._replace(high=jnp.where(y > self.high, y, self.high), low=jnp.where(y < self.low, y, self.low))
+
+
+class Stride(NamedTuple):
+    going: Scalar
+    elapsed: Scalar
+    y: Vector
+    integrals: Float[jax.Array, " term"]
+    slopes: Slopes
+    pace: Pace
+    tally: Tally
+
+
+def choose(condition: jax.Array, new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def largest(*arrays: jax.Array) -> Scalar:
+    return jnp.abs(joined([jnp.zeros(1), *arrays])).max()
+
+
+def first_pace(span: Scalar, y: Vector) -> Pace:
+    # The first steps are short, so that the power iteration is under way before stability is at stake.
+    return Pace(lax.stop_gradient(span) / 32, _irregular(y), jnp.zeros(()))
+
+
+def _irregular(y: Vector) -> Vector:
+    return jnp.asarray(np.cos(1.0 + 2 * np.arange(len(y)) ** 2), y.dtype)
+
+
+def _field(system: System, values: Arrays, given: Given, leg: Leg, elapsed: Scalar) -> methods.Field:
+    def field(time: Scalar, y: Vector) -> Slopes:
+        time = elapsed + time
+        inside = jnp.maximum(jnp.minimum(time, leg.length - leg.margin), leg.margin)
+        return system.slopes(values, given, leg.season, time + lax.stop_gradient(inside - time), y)
+
+    return field
+
+
+def sizes(system: System, given: Given, *ys: Vector) -> Vector:
+    """What an error in each variable is relative to. A log's error is relative as it is."""
+    size = given.least
+    for y in ys:
+        size = jnp.maximum(size, jnp.abs(y))
+    return lax.stop_gradient(jnp.where(system.stepper.densities, 1, size))
+
+
+def _term_sizes(system: System, given: Given, terms: jax.Array, h: Scalar) -> jax.Array:
+    # The integral of growth is a log.
+    of_growth = system.measure is not None and system.measure.of_growth
+    size = 1 + jnp.abs(h * terms) if of_growth else given.span * (_LEAST_TERM + jnp.abs(terms))
+    return lax.stop_gradient(jnp.where(size < np.inf, size, 1))
+
+
+def _stable(pace: Pace, image: Vector) -> tuple[Pace, Scalar]:
+    """The power iteration a turn later, and the longest stable step.
+
+    At an equilibrium the error is zero, and would allow a step at which perturbations, and so derivatives, explode.
+    """
+    stretch = jnp.sqrt(joined([jnp.zeros(1), image * image]).sum())
+    usable = (stretch > 0) & (stretch < np.inf)
+    direction = jnp.where(usable, image * (1 / stretch), _irregular(image))
+    stretch = jnp.where(usable, stretch, 0)
+    # A damped mode turns the direction right round, and an oscillation does not.
+    reversal = jnp.clip(-joined([jnp.zeros(1), direction * pace.direction]).sum(), 0, 1)
+    reach = _OSCILLATING + (_DAMPED - _OSCILLATING) * reversal**8
+    # Over two turns, an oscillation's stretch is its rate, however unequal the variables' scales.
+    rate = jnp.where(pace.stretch > 0, jnp.sqrt(stretch * pace.stretch), stretch)
+    return Pace(pace.h, direction, stretch), reach / rate
+
+
+def begin(system: System, values: Arrays, given: Given, leg: Leg, before: Stride) -> Stride:
+    """With the slopes at the start of a leg."""
+    field, zero, pace = _field(system, values, given, leg, jnp.zeros(())), jnp.zeros(()), before.pace
+    if system.stepper.plan.stiff:
+        return before._replace(slopes=field(zero, before.y))
+    size = sizes(system, given, before.y)
+    slopes, image = methods.slopes_and_image(field, zero, before.y, pace.direction * size)
+    pace, stable = _stable(pace, image / size)
+    pace = choose(before.going > 0, pace._replace(h=jnp.minimum(pace.h, stable)), before.pace)
+    return before._replace(slopes=slopes, pace=pace)
+
+
+def _method(system: System, given: Given, now: Stride, h: Scalar) -> Callable[[methods.Field], Step]:
+    size = sizes(system, given, now.y)
+    if not system.stepper.plan.stiff:
+        return lambda field: methods.explicit(field, now.y, now.slopes, h, now.pace.direction * size)
+    scales = size, _term_sizes(system, given, now.slopes[1], h)
+    return lambda field: methods.implicit(field, now.y, now.slopes, h, scales, TOLERANCE[now.y.dtype.name])
+
+
+def attempt(system: System, values: Arrays, given: Given, leg: Leg, now: Stride) -> Stride:
+    """Try one step. The last ends exactly with the leg, and so carries the derivative of the leg's length."""
+    stiff, tolerance, left = system.stepper.plan.stiff, TOLERANCE[now.y.dtype.name], leg.length - now.elapsed
+    is_last = now.pace.h >= left
+    h = jnp.where(is_last, left, now.pace.h)
+    step = _method(system, given, now, h)(_field(system, values, given, leg, now.elapsed))
+
+    errors, (_, terms), taken = lax.stop_gradient((step.errors, step.slopes, jnp.abs(h)))
+    of_state = largest(errors[0] / sizes(system, given, now.y, step.y))
+    # A term that is not a number spoils its own integral, and does not hold up the rest.
+    term_errors, terms = (jnp.where(jnp.abs(x) < np.inf, x, 0) for x in (errors[1], terms))
+    excess = jnp.maximum(of_state, largest(term_errors / _term_sizes(system, given, terms, taken))) / tolerance
+    accepted = excess <= 1
+    factor = jnp.clip(_SAFETY * jnp.exp(-0.2 * jnp.log(excess + 1e-20)), _MOST_SHRINKING, _MOST_GROWTH)
+    wanted = taken * jnp.where(excess < np.inf, factor, _MOST_SHRINKING)
+    wanted = jnp.where(accepted & is_last, jnp.maximum(wanted, now.pace.h), wanted)
+    pace, stable = (now.pace, np.inf) if stiff else _stable(now.pace, step.image / sizes(system, given, now.y))
+    pace = choose(accepted, pace._replace(h=jnp.minimum(wanted, stable)), now.pace._replace(h=wanted))
+
+    # An error in the state reaches growth once in full, or for as long as the step lasts.
+    error = now.tally.error + largest(term_errors) + of_state * (1 + taken * largest(terms))
+    tally = now.tally.seeing(step.y)._replace(error=error, stiff_steps=now.tally.stiff_steps + (stable < wanted))
+    moved = Stride(now.going, now.elapsed + lax.stop_gradient(h), step.y, now.integrals + step.integrals, step.slopes, pace, tally)
+    after = choose(accepted & (now.going > 0), moved, now._replace(pace=choose(now.going > 0, pace, now.pace)))
+    finished = accepted & is_last
+    failed = (now.going > 0) & ~finished & _is_hopeless(given, leg, after, stiff)
+    tally = after.tally._replace(steps=now.tally.steps + now.going, failed=jnp.where(failed, 1, now.tally.failed))
+    return after._replace(going=jnp.where(finished | failed, 0, now.going), tally=tally)
+
+
+def _is_hopeless(given: Given, leg: Leg, now: Stride, stiff: bool) -> jax.Array:
+    h, ahead = now.pace.h, given.span - leg.season.start - now.elapsed
+    moves = (now.elapsed + h > now.elapsed) & (h > _SHORTEST * given.span)
+    too_stiff = (now.tally.stiff_steps > _STIFF_SEEN) & (ahead > _STIFF_AHEAD * h) & (now.pace.stretch * h > 1)
+    return ~moves | too_stiff | (now.tally.steps > MOST_STEPS[stiff])

@@ -1,0 +1,64 @@
+"""The clocks and cycles of a model, read from the graph."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcoexist.declared import is_traced
+from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.symbolic import numeric
+from jaxcoexist.engine.symbolic.graph import Graph
+from jaxcoexist.engine.symbolic.outline import Outline, numbers
+from jaxcoexist.env import Periodic
+
+
+@functools.lru_cache(maxsize=256)
+def steady_clocks(outline: Outline) -> tuple[str, ...]:
+    """The variables of a continuous model that move at a constant speed, and so are known beforehand."""
+    graph = Graph()
+    slopes = outline.unroll(graph, outline.inputs(graph)).other
+
+    def is_steady(name: str) -> bool:
+        sources = {source for source, _ in graph.entries(numbers(slopes[name]))}
+        return not any(x.startswith(".") or outline.structure.form(x).varies_as(Periodic) for x in sources)
+
+    plain = (name for name in outline.state if name not in outline.structure.kind.populations)
+    return tuple(filter(is_steady, plain))
+
+
+@functools.lru_cache(maxsize=256)
+def _pulse_periods(outline: Outline) -> tuple[Graph, list[int]]:
+    graph, structure = Graph(), outline.structure
+    pulses = outline.unroll(graph, outline.inputs(graph)).pulses
+    timing = numbers([(pulse.every, pulse.at) for pulse in pulses])
+    for name, _ in sorted(graph.entries(timing)):
+        if name.startswith(".") or structure.form(name).environment is not None:
+            raise ModelError(
+                f"In {structure.kind.__name__}.pulses, every and at depend on {name.lstrip('.')}, which changes in "
+                "time. They must be numbers or constant parameters. For a pulse that happens only sometimes, give it "
+                "a growth of 1 at the other times."
+            )
+    if graph.has_opaque(graph.ancestors(timing)):
+        raise ModelError(f"In {structure.kind.__name__}.pulses, every and at must be plain arithmetic on parameters.")
+    return graph, numbers([pulse.every for pulse in pulses])
+
+
+def periods(outline: Outline, leaf: Callable[[str], Any]) -> list[np.ndarray] | None:
+    """The period of each cycle and pulse in some cells, or None if one is being traced.
+
+    ``leaf`` gives a parameter's values as (cell, entry), where there may be one cell for all.
+    """
+    found = [leaf(f"{form.name}.period") for form in outline.structure.periodic]
+    graph, nodes = _pulse_periods(outline) if outline.structure.pulsed else (Graph(), [])
+    inputs = {name: leaf(name) for name, _ in graph.entries(nodes)}
+    if is_traced((found, inputs)):
+        return None
+    values = numeric.evaluate(graph, nodes, inputs)
+    pulses = [np.atleast_1d(values[node]).astype(float) for node in nodes]
+    if wrong := [x.min() for x in pulses if not np.all((x > 0) & (x < np.inf))]:
+        raise ModelError(f"In {outline.structure.kind.__name__}.pulses, every must be above 0, but is {wrong[0]:g}.")
+    return [*(np.asarray(x, float)[:, 0] for x in found), *pulses]

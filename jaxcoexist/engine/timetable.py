@@ -1,0 +1,107 @@
+"""The years that a cell is really run for, so that it averages over whole periods of its own forcing."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.schedule import BATCHES, CYCLES_A_BELL, Blocking, Schedule, Ticks
+from jaxcoexist.engine.settings import BURN_IN_PERIODS, MOST_STEPS, RUN_ON, Settings
+from jaxcoexist.engine.symbolic import timing
+
+# A differential equation is stopped at most this often in the averaged time, to be compared with its earlier states.
+_MOST_TICKS = 200
+# A cycle that ends with a block within this many blocks is noticed when it returns, and then its mean is exact.
+_SOON = 20
+# Years are a whole number of periods if they differ from one by less than this share, which rounding can explain.
+_WHOLE = 1e-14
+
+
+class Timetable(NamedTuple):
+    blocking: Blocking
+    schedule: Schedule
+
+
+def _is_whole(years: Any, periods: Sequence[float]) -> bool:
+    cycles = np.divide.outer(years, periods)
+    return bool(np.all(np.abs(cycles - np.round(cycles)) <= _WHOLE * cycles))
+
+
+def _as_asked(plan: Plan, settings: Settings) -> Timetable:
+    return Timetable(plan.blocking, Schedule.of(plan.blocking, settings.burn_in, settings.steps))
+
+
+def _free(settings: Settings, period: float | None) -> Timetable:
+    """Ticks that are whole periods of the model as given. A cell with another period rounds them to its own."""
+    if period is None:
+        count = min(settings.steps, _MOST_TICKS)
+        tick = settings.steps / count
+    else:
+        cycles = max(1, round(settings.steps / period))
+        each = math.ceil(cycles / _MOST_TICKS)
+        count, tick = round(cycles / each), each * period
+    burn_in = math.ceil(settings.burn_in / tick * (1 - _WHOLE))
+    # If the shortened runs have not settled, the start misled, and the last run is as long as it says.
+    shortens = settings.steps < RUN_ON[-1] * settings.elastic and not settings.unchecked
+    ticks = Ticks(settings.burn_in / max(burn_in, 1), tick, float(settings.elastic), float(settings.elastic * shortens))
+    blocking = Blocking(1, 1, min(BATCHES, count), padded=False, free=True)
+    return Timetable(blocking, Schedule.of(blocking, burn_in, count)._replace(ticks=ticks))
+
+
+def _yearly(plan: Plan, settings: Settings, periods: Sequence[float]) -> Timetable:
+    """With noise, whole periods to the nearest year are enough. Without it, a bell makes any period whole."""
+    asked, longest, steps = _as_asked(plan, settings), max(periods), settings.steps
+    edges = np.diff(asked.schedule.edges(plan.blocking.batches, plan.blocking.years))
+    is_brief = steps < max(longest, BATCHES) and not settings.steps_unit
+    if is_brief or _is_whole(edges, periods):
+        return asked
+    returns = any(_is_whole(k * plan.blocking.years, periods) for k in range(1, _SOON + 1))
+    if _is_whole(steps, periods) and steps >= BATCHES * longest and (plan.structure.random or returns):
+        return asked
+    if plan.structure.random:
+        steps = round(longest * max(BATCHES, math.ceil(steps / longest)))
+    else:
+        # In powers of two, so that cells with different periods are run together.
+        steps *= 2 ** max(0, math.ceil(math.log2(BATCHES * (CYCLES_A_BELL * longest + plan.longest_block) / steps)))
+    burn_in = settings.burn_in
+    if settings.burn_in_unit and round(BURN_IN_PERIODS * longest) > burn_in:
+        burn_in *= 2 ** math.ceil(math.log2(BURN_IN_PERIODS * longest / burn_in))
+    if burn_in + steps > MOST_STEPS:
+        return asked
+    blocking = Blocking.choose(burn_in, steps, plan.longest_block, padded=True)
+    blocking = dataclasses.replace(blocking, tapered=not plan.structure.random)
+    return Timetable(blocking, Schedule.of(blocking, burn_in, steps))
+
+
+def timetables(
+    plan: Plan, leaves: Mapping[str, Any], arrays: Sequence[Float[np.ndarray, "row column"]], settings: Settings
+) -> dict[Timetable, np.ndarray | None]:
+    """Each timetable and the rows that keep it, which is None for all. There is an array for each edit."""
+
+    def as_given(name: str) -> Any:
+        return leaves[name].reshape(1, -1)
+
+    def in_each_row(name: str) -> Any:
+        values = as_given(name)
+        for edit, array in zip(plan.edits, arrays, strict=True):
+            if edit.leaf == name:
+                values = np.where(np.isin(np.arange(values.shape[1]), edit.entries), array[:, :1], values)
+        return values
+
+    structure, periods = plan.structure, timing.periods(plan.outline, in_each_row)
+    if structure.continuous and not (structure.irregular or plan.regular):
+        given = timing.periods(plan.outline, as_given)
+        return {_free(settings, float(np.max(given)) if given else None): None}
+    if plan.regular or not periods:
+        return {_as_asked(plan, settings): None}
+    kinds, kind_of_row = np.unique(np.stack(np.broadcast_arrays(*periods), -1), axis=0, return_inverse=True)
+    groups: dict[Timetable, list[int]] = {}
+    for number, own in enumerate(kinds):
+        groups.setdefault(_yearly(plan, settings, own.tolist()), []).append(number)
+    return {one: np.flatnonzero(np.isin(kind_of_row, its)) if len(groups) > 1 else None for one, its in groups.items()}
