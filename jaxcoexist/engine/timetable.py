@@ -48,7 +48,7 @@ def _free(settings: Settings, period: float | None) -> Timetable:
         count, tick = round(cycles / each), each * period
     burn_in = math.ceil(settings.burn_in / tick * (1 - _WHOLE))
     # If the shortened runs have not settled, the start misled, and the last run is as long as it says.
-    shortens = settings.steps < RUN_ON[-1] * settings.elastic and not settings.unchecked
+    shortens = settings.steps <= RUN_ON[0] * settings.steps_unit
     ticks = Ticks(settings.burn_in / max(burn_in, 1), tick, float(settings.elastic), float(settings.elastic * shortens))
     blocking = Blocking(1, 1, min(BATCHES, count), padded=False, free=True)
     return Timetable(blocking, Schedule.of(blocking, burn_in, count)._replace(ticks=ticks))
