@@ -40,6 +40,8 @@ def _equations_of(kind: type[Model]) -> type[Model] | None:
 
 
 def check_constant(model: Model, measure: str) -> None:
+    if split(model)[0].pulsed:
+        raise ValueError(f"{measure} defined at equilibrium, but {type(model).__name__} has pulses. Use jc.partition.")
     if varying := split(model)[0].varying:
         raise ValueError(
             f"{measure} defined at equilibrium, but {varying[0].name} varies. Replace it by a number, or use "

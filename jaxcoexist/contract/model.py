@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcoexist.contract import species as species_rules
 from jaxcoexist.contract.names import resolve
+from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.declared import Declared, Parameter, as_numbers, is_traced
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._records import check_same_years
@@ -150,6 +151,9 @@ class Model(Declared):
                 raise ValueError(f"{name} is one entry, so it takes a single number.")
             target.parameter.check(name, value)
             old = getattr(current, field) if field else current
+            if field == "values":
+                # One value a season stands for all the species.
+                old = old.reshape(old.shape + (1,) * (len(target.shape) - old.ndim))
             chosen = np.isin(np.arange(np.prod(target.shape, dtype=int)), target.entries).reshape(target.shape)
             library = jnp if is_traced((old, value)) else np
             value = library.where(chosen, value, library.broadcast_to(old, target.shape))
@@ -157,10 +161,10 @@ class Model(Declared):
 
 
 class ContinuousModel(Model):
-    """A community in continuous time, integrated by Diffrax. A step is one unit of time.
+    """A community in continuous time. A step is one unit of time.
 
     ``growth`` returns the per-capita rate (1/N) dN/dt, and ``change`` takes the place of ``advance``.
-    Random environments and series change once a unit of time; ``Periodic`` changes continuously.
+    Random environments and series change once a unit of time; ``Periodic`` and ``Steps`` keep their own time.
     """
 
     def log_growth(self, factors: Arrays) -> jax.Array:
@@ -169,3 +173,7 @@ class ContinuousModel(Model):
     def change(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         """The rate of change d/dt of the other state."""
         return {}
+
+    def pulses(self, N: jax.Array, state: Arrays, factors: Arrays) -> Sequence[Pulse]:
+        """What happens all at once, as a list of ``jc.Pulse``. The arguments are those just before the pulse."""
+        return ()

@@ -47,8 +47,15 @@ def leaves(model: Any) -> dict[str, Target]:
         for field, declared in value._parameters().items():
             if field in value._entrywise:
                 add(f"{name}.{field}", shape, declared, parameter.species_axes)
+            elif field == "values" and field not in value._data:
+                add(f"{name}.{field}", (len(getattr(value, field)), *shape), parameter, 0)
             elif field not in value._data:
-                add(f"{name}.{field}", (), correlation_range(shape, parameter) if field == "rho" else declared, 0)
+                add(
+                    f"{name}.{field}",
+                    np.shape(getattr(value, field)),
+                    correlation_range(shape, parameter) if field == "rho" else declared,
+                    0,
+                )
     return found
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxcoexist.declared import Labelled, Labels, Parameter, has_labels, is_traced, labelled, suggest
-from jaxcoexist.env import Series
+from jaxcoexist.env import Series, Steps
 from jaxcoexist.env._base import Environment
 
 MOST_SPECIES = 1000
@@ -32,7 +32,7 @@ def as_label(value: Any) -> Any:
 
 def _entry_labels(value: Any) -> list[tuple[Labels | None, ...]]:
     """The labels along each axis of a parameter's value, or of each field of its environment."""
-    if isinstance(value, Series):
+    if isinstance(value, Series | Steps):
         return [value._labelled("values").axes[1:]]
     if isinstance(value, Environment):
         return [value._labelled(field).axes for field in value._entrywise]
@@ -98,7 +98,7 @@ def align(name: str, parameter: Parameter, value: Any, species: Sequence[Hashabl
         raise ValueError(f"The series for {name} names the species in its rows, but needs one row a year.")
     if not parameter.species_axes or labels_of(value) is None:
         return value
-    if isinstance(value, Series):
+    if isinstance(value, Series | Steps):
         record = in_species_order(name, value._labelled("values"), species, parameter.species_axes, first=1)
         return value.replace(values=Labelled(record.numbers, (record.axes[0], *[None] * len(record.axes[1:]))))
     if isinstance(value, Environment):

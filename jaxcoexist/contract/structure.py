@@ -13,8 +13,8 @@ from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.model import ContinuousModel, Model
 from jaxcoexist.contract.subdivided import Subdivided
 from jaxcoexist.declared import Option, Parameter, Patches, is_traced
-from jaxcoexist.env import Periodic, Series
-from jaxcoexist.env._base import Environment
+from jaxcoexist.env import Series, Steps
+from jaxcoexist.env._base import Cycle, Environment
 from jaxcoexist.env._distributions import Distribution
 
 
@@ -76,6 +76,10 @@ class Structure:
         return issubclass(self.kind, ContinuousModel)
 
     @property
+    def pulsed(self) -> bool:
+        return issubclass(self.kind, ContinuousModel) and self.kind.pulses is not ContinuousModel.pulses
+
+    @property
     def subdivided(self) -> bool:
         """Whether species have stages or patches."""
         return issubclass(self.kind, Subdivided)
@@ -104,7 +108,7 @@ class Structure:
 
     @property
     def periodic(self) -> tuple[Form, ...]:
-        return tuple(form for form in self.forms if form.varies_as(Periodic))
+        return tuple(form for form in self.forms if form.varies_as(Cycle))
 
     def form(self, leaf: str) -> Form:
         return next(form for form in self.forms if form.name == leaf.partition(".")[0])
@@ -164,7 +168,7 @@ def _arrays(form: Form, value: Any) -> dict[str, Any]:
     fields = {field: getattr(value, field) for field in value._parameters()}
     for field in value._entrywise:
         fields[field] = spread(fields[field], form.leaf_shape)
-    if isinstance(value, Series):
+    if isinstance(value, Series | Steps):
         years = value.values.reshape(value.values.shape + (1,) * (len(form.shape) + 1 - value.values.ndim))
         fields["values"] = spread(years, (len(years), *form.shape))
     return {f"{form.name}.{field}": array for field, array in fields.items()}

@@ -25,11 +25,17 @@ Value = TypeVar("Value")
 _MOST_UNROLLED = 420
 # Wide arithmetic takes about this many operations for each plain one.
 _WIDE_COST = 4
+# A solver's step holds the equations many times, but each is less work to compile than a year with its bookkeeping.
+_SOLVER_COST = 3
 
 
 def stagger(count: int) -> np.ndarray:
     """Starting densities differ a little, or identical species would sit on a line of unstable symmetry."""
     return 1 - 0.1 * (np.arange(count) * 0.6180339887 % 1)
+
+
+def _counting(like: np.ndarray) -> np.ndarray:
+    return np.arange(like.size).reshape(like.shape)
 
 
 @dataclass(frozen=True)
@@ -88,6 +94,9 @@ class Community:
         leaf, entries = key
         if leaf == START:
             return Edit(leaf, tuple(sorted(j for j in self._place[list(entries)].tolist() if self.present[j])), True)
+        if leaf.endswith(".values"):
+            places = self.structure.reorder(self.leaves | {leaf: _counting(self.leaves[leaf])}, self.order)[leaf]
+            return Edit(leaf, tuple(np.flatnonzero(np.isin(places, entries)).tolist()), True, additive)
         if leaf == START_OTHER or not self._is_entrywise(leaf):
             return Edit(leaf, entries, True, additive)
         form = self.structure.form(leaf)
@@ -143,7 +152,7 @@ class Community:
         work = self.dependence.work
         if work is None or self.masked or (differentiated and self.dependence.custom_derivatives):
             return False
-        return work * (_WIDE_COST if log_space and not self.structure.continuous else 1) <= _MOST_UNROLLED
+        return work * (_SOLVER_COST if self.structure.continuous else _WIDE_COST if log_space else 1) <= _MOST_UNROLLED
 
     def plan(
         self, edits: Iterable[Edit], burn_in: int, steps: int, *, log_space: bool, differentiated: bool = False
@@ -158,4 +167,5 @@ class Community:
             Blocking.choose(burn_in, steps, longest),
             self.can_unroll(log_space=log_space, differentiated=differentiated),
             log_space or self.structure.continuous,
+            longest_block=longest,
         )

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.subdivided import MIX, Mix, StructuredModel, Subdivided, without_mix
-from jaxcoexist.declared import is_traced
+from jaxcoexist.declared import is_traced, suggest
 from jaxcoexist.numerics import captured
 from jaxcoexist.numerics.jaxprs import seamless
 
@@ -193,3 +194,33 @@ def advance(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> Arra
             f"shapes: {expected}, but it returns {found}."
         )
     return result
+
+
+def pulses(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> tuple[Pulse, ...]:
+    """Each with its growth for every species, and its new state at full shape."""
+    if not isinstance(model, ContinuousModel):
+        if callable(getattr(model, "pulses", None)):
+            raise ModelError(f"{type(model).__name__} has pulses, so it must subclass jc.ContinuousModel.")
+        return ()
+    found, owner = _call(model, "pulses", N, state, limiting), f"{type(model).__name__}.pulses"
+    found = [found] if isinstance(found, Pulse) else found
+    if not isinstance(found, list | tuple) or not all(isinstance(pulse, Pulse) for pulse in found):
+        raise ModelError(f"{owner} must return a list such as [jc.Pulse(every=12, growth=0.5)].")
+
+    def shaped(label: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+        array = jnp.asarray(value, float)
+        if array.shape not in ((), shape):
+            wanted = f"a number or have shape {shape}" if shape else "a single number"
+            raise ModelError(f"In {owner}, {label} must be {wanted}, but has shape {array.shape}.")
+        return jnp.broadcast_to(array, shape)
+
+    def checked(pulse: Pulse) -> Pulse:
+        changed = _floats(model, "pulses' state", {} if pulse.state is None else pulse.state)
+        for name in changed.keys() - state.keys():
+            cure = " Give the factor that multiplies the densities as growth." if name == "N" else suggest(name, state)
+            raise ModelError(f"In {owner}, state has {name!r}, which is not another variable of the model.{cure}")
+        times = shaped("every", pulse.every, ()), shaped("at", pulse.at, ())
+        changed = {name: shaped(name, x, state[name].shape) for name, x in changed.items()}
+        return Pulse(*times, shaped("growth", pulse.growth, N.shape), changed)
+
+    return tuple(map(checked, found))

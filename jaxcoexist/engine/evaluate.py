@@ -18,6 +18,7 @@ from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.plan import Edit, Inputs, Plan
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, seed_words
+from jaxcoexist.engine.timetable import Timetable, timetables
 from jaxcoexist.status import Status
 
 # Dropping repeated and unused terms speeds up this many unshared trajectories enough to repay a compilation.
@@ -42,27 +43,51 @@ def evaluate(
         # What does not vary along the columns costs nothing as the residents', and then all invaders agree.
         edits = [edit._replace(moves_residents=x.shape[1] == 1) for edit, x in zip(edits, arrays, strict=True)]
 
-    def attempt(arrays: list[np.ndarray], log_space: bool) -> Results:
+    with settings.precision():
+        plain, careful = (
+            _plan(kernel, community, edits, settings, log_space) for log_space in (kernel.log_space, True)
+        )
+        if plain.structure.continuous:
+            careful = stiff(careful)
+        groups = timetables(plain, community.leaves, arrays, settings)
+
+    def attempt(plan: Plan, timetable: Timetable, arrays: list[np.ndarray]) -> Results:
         with settings.precision():
-            plan = _plan(kernel, community, edits, settings, log_space)
+            plan = dataclasses.replace(plan, blocking=timetable.blocking)
             if (
                 fold.cells[0] >= _WORTH_SPECIALISING
                 and fold.cells[1] == 1
                 and not (kernel.differentiated or settings.sized_for)
             ):
                 plan = community.specialise(plan)
-            inputs = _inputs(community, plan, settings, initial or {})
+            inputs = _inputs(community, timetable.schedule, settings, initial or {})
             if not kernel.own_draws:
                 plan, inputs = predrawn.draw_ahead(plan, inputs, unrelated=kernel.unrelated)
         return calls.run(kernel, plan, inputs, arrays, settings)
 
-    log_space = kernel.log_space or community.structure.continuous
-    results = attempt(arrays, log_space)
-    redo = results.pop("redo", None)
-    if redo is not None and not log_space and redo.any():
-        rows = np.flatnonzero(redo.any(axis=1))
-        _replace(results, redo, attempt([x[rows] if len(x) > 1 else x for x in arrays], True))
-    return fold.unfold_all(results)
+    def with_care(timetable: Timetable, arrays: list[np.ndarray]) -> Results:
+        results = attempt(plain, timetable, arrays)
+        redo = results.pop("redo", None)
+        if redo is not None and careful.stiff and "status" in results:
+            redo = redo & (results["status"] != Status.UNBOUNDED)
+        if redo is not None and careful != plain and redo.any():
+            _replace(results, redo, attempt(careful, timetable, _rows(arrays, np.flatnonzero(redo.any(axis=1)))))
+        return results
+
+    parts = [with_care(timetable, _rows(arrays, rows)) for timetable, rows in groups.items()]
+    if len(parts) == 1:
+        return fold.unfold_all(parts[0])
+    order = np.argsort(np.concatenate([rows for rows in groups.values() if rows is not None]))
+    return fold.unfold_all({name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]})
+
+
+def stiff(plan: Plan) -> Plan:
+    """The plan for differential equations that the explicit method could not finish."""
+    return dataclasses.replace(plan, stiff=True, unrolled=False)
+
+
+def _rows(arrays: list[np.ndarray], rows: np.ndarray | None) -> list[np.ndarray]:
+    return arrays if rows is None else [x[rows] if len(x) > 1 else x for x in arrays]
 
 
 def _plan(kernel: Kernel, community: Community, edits: list[Edit], settings: Settings, log_space: bool) -> Plan:
@@ -75,10 +100,9 @@ def _plan(kernel: Kernel, community: Community, edits: list[Edit], settings: Set
     )
 
 
-def _inputs(community: Community, plan: Plan, settings: Settings, initial: Mapping[str, np.ndarray]) -> Inputs:
+def _inputs(community: Community, schedule: Schedule, settings: Settings, initial: Mapping[str, np.ndarray]) -> Inputs:
     with np.errstate(over="ignore"):
         leaves, start = jax.tree.map(lambda x: np.asarray(x, settings.dtype), (community.leaves, dict(initial)))
-    schedule = Schedule.of(plan.blocking, settings.burn_in, settings.steps)
     invader = np.asarray(community.invader or 0)
     return Inputs(leaves, (), community.order, invader, seed_words(settings.seed), schedule, start, {})
 

@@ -22,7 +22,8 @@ class Kernel:
     """``function(run, *arguments)`` is compiled. ``finish(raw, plan, schedule)`` then turns what it returned
     into named arrays that end in (column, row). On a CPU it does so with NumPy, since bookkeeping is slow to compile.
 
-    Cells for which the result has a true ``"redo"`` are computed again in log space.
+    Cells for which the result has a true ``"redo"`` are computed again: a map in log space, and a differential
+    equation by an implicit method.
     """
 
     function: Callable[..., Any]

@@ -53,6 +53,10 @@ class Plan:
     uniform: tuple[str, ...] = ()
     # Random parameters whose years were drawn ahead.
     drawn: tuple[str, ...] = ()
+    # Solve differential equations by an implicit method.
+    stiff: bool = False
+    # The most years that a block may have.
+    longest_block: int = 1
 
     @property
     def structure(self) -> Structure:

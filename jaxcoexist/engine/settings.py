@@ -13,12 +13,17 @@ import jax
 import numpy as np
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.structure import Structure, split
 from jaxcoexist.declared import is_traced
 from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.schedule import BATCHES
+from jaxcoexist.engine.symbolic import timing
+from jaxcoexist.engine.symbolic.outline import outline
 
-_MOST_STEPS = 10**9
+MOST_STEPS = 10**9
+# Where the unit of time costs nothing, the lengths need only be whole numbers in a float.
+_MOST_TIME = 10**15
+BURN_IN_PERIODS = 10
 _LEAST_SIGHTINGS = 10
 #: Cells that have not settled are run again with each of these multiples of the default ``steps``.
 RUN_ON = (4, 32)
@@ -33,18 +38,26 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> i
     return int(value)
 
 
+def _periods(structure: Structure, leaves: Mapping[str, Any]) -> list[float]:
+    if structure.pulsed:
+        found = timing.periods(outline(structure), lambda name: leaves[name].reshape(1, -1)) or []
+    else:
+        found = [leaves[f"{form.name}.period"] for form in structure.periodic]
+    return [] if is_traced(found) else [x.item() for x in found]
+
+
 def run_length(model: Model, burn_in: Any, steps: Any) -> tuple[int, int]:
     """``burn_in`` and ``steps``, with defaults that suit the model."""
     structure, leaves = split(model)
     defaults = [500, 1000] if structure.continuous else [1000, 10_000]
-    periods = [leaves[f"{form.name}.period"] for form in structure.periodic]
-    if periods and not is_traced(periods):
+    if periods := _periods(structure, leaves):
         # Whole cycles in every batch, so that the season adds nothing to the mean or its error.
-        period = float(max(periods))
+        period = max(periods)
         cycles = math.ceil(defaults[1] / BATCHES / period)
-        defaults = [max(defaults[0], round(10 * period)), BATCHES * round(cycles * period)]
-    burn_in = whole_number("burn_in", defaults[0] if burn_in is None else burn_in, 0, _MOST_STEPS)
-    return burn_in, whole_number("steps", defaults[1] if steps is None else steps, 1, _MOST_STEPS)
+        defaults = [max(defaults[0], round(BURN_IN_PERIODS * period)), BATCHES * round(cycles * period)]
+    most = _MOST_TIME if structure.continuous and not structure.irregular else MOST_STEPS
+    burn_in = whole_number("burn_in", defaults[0] if burn_in is None else burn_in, 0, most)
+    return burn_in, whole_number("steps", defaults[1] if steps is None else steps, 1, most)
 
 
 def chances(leaves: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -84,6 +97,8 @@ class Settings:
     steps_unit: int = 0
     # Size the calls for this many rows, so that a selection that shrinks from round to round keeps its kernel.
     sized_for: int = 0
+    # The default ``steps`` if both lengths were left at theirs, so that a differential equation may rescale them.
+    elastic: int = 0
     path: str = "auto"
     # Gains each path that a kernel takes under these settings, or under any made from them.
     paths_taken: set[str] = field(default_factory=set, compare=False)
@@ -104,9 +119,8 @@ class Settings:
         if not remote or name.startswith("cpu"):
             devices.named(name)
         unit = run_length(model, None, None)[1]
-        return cls(
-            *run_length(model, burn_in, steps), seed, precision, name, unit * (burn_in is None), unit * (steps is None)
-        )
+        units = unit * (burn_in is None), unit * (steps is None)
+        return cls(*run_length(model, burn_in, steps), seed, precision, name, *units, elastic=min(units))
 
     def on_path(self, path: Any) -> Settings:
         if not isinstance(path, str) or path not in PATHS:

@@ -2,5 +2,6 @@
 
 from jaxcoexist.env._distributions import Beta, LogitNormal, LogNormal, Normal
 from jaxcoexist.env._records import Periodic, Series, year_types
+from jaxcoexist.env._steps import Steps
 
-__all__ = ["Beta", "LogNormal", "LogitNormal", "Normal", "Periodic", "Series", "year_types"]
+__all__ = ["Beta", "LogNormal", "LogitNormal", "Normal", "Periodic", "Series", "Steps", "year_types"]

@@ -51,3 +51,7 @@ class Environment(Declared):
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
         """Values with time on the first axis. The driver broadcasts against the fields."""
         raise NotImplementedError
+
+
+class Cycle(Environment):
+    """An environment that repeats after its ``period``. Its driver is the time."""

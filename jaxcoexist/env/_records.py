@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.declared import Labelled, Parameter, is_traced, labelled, option, shared, suggest
-from jaxcoexist.env._base import Environment
+from jaxcoexist.env._base import Cycle, Environment
 
 
 class Series(Environment):
@@ -109,7 +109,7 @@ def check_same_years(values: Mapping[str, Any]) -> None:
                 )
 
 
-class Periodic(Environment):
+class Periodic(Cycle):
     """``Periodic(centre, amplitude, period, phase=0)``: centre + amplitude · sin(2π (t/period + phase)).
 
     In a continuous-time model it varies continuously, which makes a seasonally forced equation.

@@ -16,7 +16,7 @@ from jaxcoexist.contract.wrap import is_wrapped
 from jaxcoexist.declared import Labelled
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.community import stagger
-from jaxcoexist.env import Series
+from jaxcoexist.env import Series, Steps
 from jaxcoexist.env._base import Environment
 
 Kind = TypeVar("Kind", bound=Model)
@@ -31,7 +31,7 @@ def _taken(value: Labelled, axes: range, chosen: Sequence[int]) -> Labelled:
 
 def _part_of(model: Model, name: str, species_axes: int, chosen: Sequence[int]) -> Any:
     value = getattr(model, name)
-    if isinstance(value, Series):
+    if isinstance(value, Series | Steps):
         return value.replace(values=_taken(value._labelled("values"), range(1, 1 + species_axes), chosen))
     if isinstance(value, Environment):
         fields = {field: _taken(value._labelled(field), range(species_axes), chosen) for field in value._entrywise}

@@ -84,6 +84,7 @@ def _growth_at_the_end(found: Totals, plan: Plan, schedule: Schedule) -> Results
     return {
         "growth": _last_batch(found, plan, schedule),
         "status": _rest(settling.assess(found.history, plan, schedule)),
+        "redo": found.left_range,
     }
 
 

@@ -18,6 +18,7 @@ from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.estimates import settling
 from jaxcoexist.engine.estimates.batches import library, rounding
+from jaxcoexist.engine.estimates.rate import solver_error
 from jaxcoexist.engine.evaluate import evaluate
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.kernel import Kernel
@@ -41,7 +42,7 @@ def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     status = settling.assess(growth.history, plan, schedule).status
     return {
         "rate": means[-1],
-        "rate_se": 2 * xp.ptp(means, axis=0) + rounding(means[-1]),
+        "rate_se": 2 * xp.ptp(means, axis=0) + rounding(means[-1]) + solver_error(growth),
         "status": xp.where(growth.left_range, np.int8(Status.NOT_FINITE), status),
     }
 
@@ -51,7 +52,7 @@ TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,), finishes_on_device=T
 
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
     """Folded values, run for longer and longer on the rows that still need it."""
-    if community.structure.varying:
+    if community.structure.varying or community.structure.pulsed:
         least = _SIGHTINGS / min((shares.min() for shares in chances(community.leaves).values()), default=1)
         stages = [(INVASION, n) for n in (2500 * 4**k for k in range(10)) if least <= n <= settings.steps / 4]
     else:

@@ -80,6 +80,10 @@ def _less_residents_growth(
     return batches.mean - slope * control.mean, squares - slope * products
 
 
+def solver_error(totals: Totals) -> Array:
+    return 0 if totals.solver_error is None else totals.solver_error
+
+
 def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, Array]:
     """The invader's growth is the first term of ``totals``."""
     assert totals.history is not None
@@ -102,6 +106,7 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(batches.error(plan, squares), left_over))
         rate = xp.where(over, batches.mean + halves.late_shift, rate)
 
+    error = error + solver_error(totals)
     unbounded = residents.unbounded | (batches.mean == np.inf)
     failed = unbounded | residents.broken | ~xp.isfinite(rate)
     return {

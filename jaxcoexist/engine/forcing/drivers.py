@@ -17,11 +17,13 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxcoexist.contract.structure import Form
-from jaxcoexist.env import Periodic, Series
+from jaxcoexist.env import Series
+from jaxcoexist.env._base import Cycle
 from jaxcoexist.env._distributions import Distribution
 
 Drivers = dict[str, jax.Array]
 UNRELATED = "unrelated "
+_FIBONACCI = (17711, 28657)
 
 
 def stream_number(name: str) -> int:
@@ -45,7 +47,7 @@ class DriverSource:
         """``order`` is the user's number for each species. ``leaf`` gives an array with (column, row) added."""
         self._forms, self._continuous, self._order, self._seed, self._leaf = forms, continuous, order, seed, leaf
         self._random = [form for form in forms if form.varies_as(Distribution)]
-        self._periodic = [form for form in forms if form.varies_as(Periodic)]
+        self._periodic = [form for form in forms if form.varies_as(Cycle)]
 
     def _bits(self, stream: str | jax.Array, years: jax.Array, shape: tuple[int, ...]) -> jax.Array:
         # Always 32 bits from one named generator, so that precision and JAX's settings change no draw.
@@ -98,7 +100,9 @@ class DriverSource:
     def unrelated(self, moments: jax.Array) -> Drivers:
         """Drivers with the same joint distribution as the real ones, but independent of them."""
         stream = UNRELATED
-        drivers = self._records(stream, moments, self._uniform(stream + "phase", moments))
+        # A differential equation meets few unrelated phases, so they are spread evenly, by the golden ratio.
+        even = (moments % _FIBONACCI[1] * _FIBONACCI[0] % _FIBONACCI[1] + 0.5) / _FIBONACCI[1]
+        drivers = self._records(stream, moments, even if self._continuous else self._uniform(stream + "phase", moments))
         for form in self._random:
             drivers[form.name] = self.correlate(form, self.normal(stream + form.name, form, moments))
         return drivers
@@ -120,7 +124,7 @@ class DriverSource:
                     drivers[form.name] = jnp.searchsorted(cumulative / cumulative[-1], u, side="right")
                 else:
                     drivers[form.name] = years % len(weights)
-            elif form.varies_as(Periodic):
+            elif form.varies_as(Cycle):
                 drivers[form.name] = _clock(form, years.astype(float) if phase is None else phase)
                 if phase is not None:
                     periods = (self._leaf(f"{other.name}.period") for other in self._periodic)

@@ -79,7 +79,9 @@ class Parameters:
     def _touching(self, form: Form, entry: int) -> Edits:
         def touches(k: int) -> bool:
             edit = self._plan.edits[k]
-            return entry in edit.entries or np.shape(self._inputs.leaves[edit.leaf]) != form.shape
+            field = edit.leaf.partition(".")[2]
+            is_shared = form.environment is not None and field not in form.environment._entrywise
+            return entry in edit.entries or is_shared or np.shape(self._inputs.leaves[edit.leaf]) != form.shape
 
         return tuple(filter(touches, self._of(form, self._all)))
 
@@ -126,9 +128,10 @@ class Parameters:
             values[form.name] = Entries(tuple(arrays[e][i] for e, i in zip(touching, indices, strict=True)), form.shape)
         return values
 
-    def seasons(self) -> dict[str, dict[str, jax.Array]]:
-        """The fields of each ``Periodic``, for an integrator that needs its value at any time."""
+    def seasons(self, *, residents_only: bool) -> dict[str, dict[str, jax.Array]]:
+        """The fields of each cycle, for an integrator that needs its value at any time."""
+        edits = self._residents if residents_only else self._all
         return {
-            form.name: {name: x[..., None, :, :] for name, x in self._fields(form, self._residents).items()}
+            form.name: {name: x[..., None, :, :] for name, x in self._fields(form, edits).items()}
             for form in self._plan.structure.periodic
         }

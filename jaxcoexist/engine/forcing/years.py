@@ -22,12 +22,15 @@ class Block(NamedTuple):
     # False for the idle years that pad the first or the last block.
     active: Bool[jax.Array, " year"]
     drivers: Drivers
+    # Rows that would only repeat themselves, and that a stepper may leave as they are.
+    resting: Bool[jax.Array, "1 row"] | None = None
 
 
 class Forcing:
     def __init__(self, plan: Plan, inputs: Inputs) -> None:
         self._plan, self._inputs = plan, inputs
         self.parameters = Parameters(plan, inputs)
+        self.ticks, self.burn_blocks = inputs.schedule.ticks, inputs.schedule.burn_blocks
         forms = [form for form in plan.structure.varying if form.name not in plan.drawn]
         self.source = DriverSource(forms, plan.structure.continuous, inputs.order, inputs.seed, self.parameters.leaf)
 

@@ -50,6 +50,8 @@ class Totals(NamedTuple):
     left_range: Bool[Array, "1 row"]
     # Rows that were left for another call, because many of their neighbours had finished.
     unfinished: Bool[Array, "1 row"]
+    # The most that a solver's own error may have added to the mean of growth in any block.
+    solver_error: Float[Array, "column row"] | None = None
 
 
 class _Tally(NamedTuple):
@@ -61,6 +63,7 @@ class _Tally(NamedTuple):
     last_width: jax.Array | None
     left_range: jax.Array
     recurrence: Recurrence | None
+    solver_error: jax.Array | None
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ def totals(run: Run, what: Sum) -> Totals:
 
     def visit(tally: _Tally, block: Block) -> _Tally:
         measure = measure_in(block)
+        if tally.recurrence is not None and run.plan.blocking.free:
+            block = block._replace(resting=tally.recurrence.resting(run, block))
         passage = run.advance(tally.state, block, measure)
         part, amount = run.schedule.part(block.number, parts), jnp.where(measure.wanted, passage.observed, 0)
         after = run.stepper.levels(lax.stop_gradient(passage.state))
@@ -100,11 +105,14 @@ def totals(run: Run, what: Sum) -> Totals:
             put(tally.sums, get(tally.sums, part) + amount, part),
             None if tally.weights is None else tally.weights.at[part].add(_weights(run, what, block).sum()),
             None if tally.stretches is None else _extend(tally.stretches, stretch, passage, after),
-            passage.high - passage.low if what.history else None,
+            None if tally.last_width is None else _width(tally.last_width, block, passage),
             tally.left_range | passage.left_range,
             None
             if tally.recurrence is None
             else tally.recurrence.after(run, block, (tally.state, passage.state), passage.high, amount),
+            None
+            if tally.solver_error is None or passage.solver_error is None
+            else jnp.fmax(tally.solver_error, jnp.where(measure.wanted, passage.solver_error, 0)),
         )
 
     unseen = jnp.concatenate(
@@ -118,8 +126,14 @@ def totals(run: Run, what: Sum) -> Totals:
         jnp.zeros_like(levels) if what.history else None,
         jnp.zeros((1, run.cells.rows), bool),
         Recurrence.start(levels, sums, lax.stop_gradient(run.stepper.detail(run.start))) if stops else None,
+        jnp.zeros(sums.shape[1:]) if run.plan.structure.continuous else None,
     )
     return _totals(run, run.fold(visit, start, _is_done if stops else None), levels)
+
+
+def _width(earlier: jax.Array, block: Block, passage: Passage) -> jax.Array:
+    width = passage.high - passage.low
+    return width if block.resting is None else jnp.where(block.resting, earlier, width)
 
 
 def _is_done(tally: _Tally) -> jax.Array:
@@ -148,10 +162,12 @@ def _totals(run: Run, tally: _Tally, first: jax.Array) -> Totals:
         history = lax.stop_gradient(
             History(high, -low, end, first, last, tally.last_width, returned, run.forcing.memory())
         )
-    return Totals(sums, tally.weights, history, tally.left_range, unfinished)
+    return Totals(sums, tally.weights, history, tally.left_range, unfinished, tally.solver_error)
 
 
 def _weights(run: Run, what: Sum, block: Block) -> Float[jax.Array, " year"]:
+    if run.plan.blocking.tapered and not what.windows:
+        return run.schedule.bell(block.number, run.plan.blocking.batches, len(block.years))
     return (
         run.schedule.taper(block.number, what.windows, len(block.years)) if what.windows else block.active.astype(float)
     )
@@ -161,9 +177,12 @@ def _measures(run: Run, what: Sum) -> tuple[Callable[[Block], Measure], int]:
     """Each block's measure, and its number of terms."""
     plan, parameters, samples = run.plan, run.forcing.parameters, run.stepper.samples
 
-    def terms(values: Arrays, variables: Arrays, extras: Any, unrelated: Arrays | None) -> jax.Array:
+    def terms(
+        values: Arrays, variables: Arrays, extras: Any, unrelated: Arrays | None, pulse: int | None = None
+    ) -> jax.Array:
         other_year = None if unrelated is None else plan.structure.build(unrelated)
-        return what.observe(run.stepper.moment(values, variables), extras, other_year)
+        now = run.stepper.moment(values, variables)
+        return what.observe(now if pulse is None else run.stepper.in_pulse(now, pulse), extras, other_year)
 
     def measure_in(block: Block) -> Measure:
         extras = what.extras(run.schedule.part(block.number, plan.blocking.batches))
@@ -175,8 +194,9 @@ def _measures(run: Run, what: Sum) -> tuple[Callable[[Block], Measure], int]:
             parameters.values(run.forcing.unrelated(block.years, samples)) if what.unrelated else None,
             _weights(run, what, block).repeat(samples)[:, None, None] if weighted else None,
             of_factors=what.of_growth and not plan.log_space,
-            tapered=bool(what.windows),
+            tapered=bool(what.windows) or plan.blocking.tapered,
             wanted=block.number >= run.schedule.burn_blocks,
+            in_pulse=terms if what.of_growth else None,
             of_invader=what.of_invader,
         )
 

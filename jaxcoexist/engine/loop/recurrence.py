@@ -36,11 +36,18 @@ class Recurrence(NamedTuple):
     sums: Sums
     # What the remembered levels do not show.
     detail: State
+    # Rows that the last block of the burn-in so far brought back to where they were.
+    still: Bool[jax.Array, "1 row"]
 
     @classmethod
     def start(cls, levels: Levels, sums: Sums, detail: State) -> Recurrence:
         rows = levels.shape[1:]
-        return cls(jnp.zeros(rows, bool), jnp.zeros((), bool), levels, levels, jnp.zeros(rows), sums, detail)
+        none = jnp.zeros(rows, bool)
+        return cls(none, jnp.zeros((), bool), levels, levels, jnp.zeros(rows), sums, detail, none)
+
+    def resting(self, run: Run, block: Block) -> Bool[jax.Array, "1 row"]:
+        """The rows to which this block would add nothing."""
+        return self.returned | (self.still & (block.number < run.schedule.burn_blocks))
 
     def after(self, run: Run, block: Block, states: tuple[State, State], high: Levels, sums: Sums) -> Recurrence:
         """The same a block later, from the states at its ends. The burn-in sums nothing, so is not searched."""
@@ -54,14 +61,15 @@ class Recurrence(NamedTuple):
         peak = jnp.where(forget, high, jnp.maximum(self.peak, high))
         steps = jnp.where(self.returned, self.steps, jnp.where(forget, 0, self.steps) + run.schedule.count(block.years))
         sums = jnp.where(self.returned, self.sums, jnp.where(forget, 0, self.sums) + sums)
-        back = (count >= 0) & _same(run, remembered, levels, peak) & run.forcing.repeats_after(steps)
+        same = _same(run, remembered, levels, peak) & run.stepper.repeats_after(run.cells, run.forcing, steps)
+        back = (count >= 0) & same
         earlier, latest = (run.stepper.detail(lax.stop_gradient(state)) for state in states)
         detail = jax.tree.map(
             lambda new, old: lax.select(jnp.broadcast_to(forget[0], new.shape), new, old), earlier, self.detail
         )
         returned = self.returned | (back & run.stepper.has_returned(detail, latest))
         done = returned.all() | _hands_back(run, count, returned)
-        return Recurrence(returned, done, remembered, peak, steps, sums, detail)
+        return Recurrence(returned, done, remembered, peak, steps, sums, detail, same)
 
 
 def _hands_back(run: Run, count: jax.Array, returned: jax.Array) -> jax.Array:
@@ -75,9 +83,7 @@ def _hands_back(run: Run, count: jax.Array, returned: jax.Array) -> jax.Array:
 def applies(run: Run) -> bool:
     # In float32, chaos comes back to within rounding by chance.
     exact = jnp.result_type(float) == np.float64
-    structure = run.plan.structure
-    # A forced flow is sampled at other times in each period, so one period's sum is not the mean.
-    repeats = not (structure.varying if structure.continuous else structure.random)
+    repeats = not (run.plan.structure.random or run.plan.blocking.tapered)
     return run.plan.loops.stop_early and exact and repeats
 
 

@@ -63,6 +63,8 @@ class Moment:
     factors: Arrays
     # In the plan's terms: a log, or a factor to multiply.
     growth: Float[jax.Array, " species"]
+    # At a pulse, its log growth for any parameters and factors, which stands in for the stepper's ``growth``.
+    pulse: Callable[[Model, Arrays], jax.Array] | None = None
 
 
 class Passage(NamedTuple):
@@ -76,6 +78,8 @@ class Passage(NamedTuple):
     left_range: Bool[jax.Array, "1 row"]
     # The measure's terms summed over the block or, with no measure, the variables at every moment.
     observed: Any
+    # A bound on what a solver's own error does to the mean of growth.
+    solver_error: Float[jax.Array, "column row"] | None = None
 
 
 class Year(NamedTuple):
@@ -99,7 +103,7 @@ class Stepper(ABC):
     """Methods that take ``values`` are functions of one cell. Those that take ``cells`` serve them all."""
 
     #: Moments a step at which the community is seen.
-    samples: ClassVar[int] = 1
+    samples: int = 1
     #: In float64, the relative difference within which two states are the same.
     rounding: ClassVar[float] = 1e-14
     #: The variables that are an invader's own, and so have the column axis too.
@@ -127,6 +131,14 @@ class Stepper(ABC):
     @abstractmethod
     def change(self, values: Arrays, variables: Arrays) -> Arrays:
         """In log space, how the variables move in a unit of time. It is zero at an equilibrium."""
+
+    def in_pulse(self, now: Moment, number: int) -> Moment:
+        """The same moment, with the growth of one of the model's pulses."""
+        raise NotImplementedError
+
+    def repeats_after(self, cells: Cells, forcing: Forcing, steps: jax.Array) -> Bool[jax.Array, "1 row"]:
+        """Whether the forcing, which is not random, is the same again so many steps later."""
+        return forcing.repeats_after(steps)
 
     def moment_drivers(self, forcing: Forcing, block: Block) -> Drivers:
         """The drivers at each of a block's moments."""

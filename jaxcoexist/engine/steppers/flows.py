@@ -156,7 +156,9 @@ class _Block:
         self.apart = measure is not None and (cells.columns > 1 or cells.reversible)
         parameters, split = forcing.parameters, cells.layout.split
         self.of_cells = parameters.values(block.drivers), split(parameters.seasons(residents_only=False))
-        self.of_rows = split((parameters.whole(block.drivers, residents_only=True), parameters.seasons(residents_only=True)))
+        self.of_rows = split(
+            (parameters.whole(block.drivers, residents_only=True), parameters.seasons(residents_only=True))
+        )
         scales = stepper._of_rows(cells, forcing, stepper._scales)
         self.least = scales.least
         self.tick = jnp.where(block.number < forcing.burn_blocks, *join((scales.burn_in_tick, scales.tick)))
@@ -210,7 +212,10 @@ class _Block:
         pace = cells.lift(lambda _, __, *x: control.first_pace(*x))({}, {}, layout.split(self.tick), y)
         seen, sums = lax.stop_gradient(y), jnp.zeros((System(stepper, self.measure).term_count, 1, *every))
         tally = control.Tally(seen, seen, spread(zero, every), zero, zero, zero)
-        start, count = _Crossing(y, layout.split(sums), spread(pace, rows), tally), len(self.block.years) * self.per_year
+        start, count = (
+            _Crossing(y, layout.split(sums), spread(pace, rows), tally),
+            len(self.block.years) * self.per_year,
+        )
         if count == 1 and self.measure is not None:
             end, moments = self._piece(start, jnp.zeros((), int))
         else:

@@ -37,6 +37,12 @@ class Measure:
     wanted: jax.Array
     # The one term is the invader's growth.
     of_invader: bool = False
+    # If the terms are growth, the same function with a pulse's number last, for what that pulse adds to them.
+    in_pulse: Callable[[Any, Any, Any, Any, int], jax.Array] | None = None
+
+    @property
+    def of_growth(self) -> bool:
+        return self.in_pulse is not None
 
     @property
     def telescopes(self) -> bool:

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.equations import ModelError
@@ -45,6 +46,7 @@ class Outputs(NamedTuple, Generic[T]):
     other: dict[str, T]
     first_state: dict[str, T]
     factors: dict[str, T]
+    pulses: tuple[Pulse, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Outline:
         """What identifies these equations to the cache on disk, whatever their class is called."""
         structure = self.structure
         form = (structure.count, structure.forms, structure.continuous, tuple(structure.kind.populations))
-        variables = (tuple(self.state), tuple(self.factors), structure.subdivided, self.local)
+        variables = (tuple(self.state), tuple(self.factors), str(self.tree), structure.subdivided, self.local)
         return (self.fingerprint, *form, variables, has_own_log_growth(structure.kind)) if self.portable else None
 
     def inputs(self, graph: Graph, present: Any = True) -> Arguments[np.ndarray]:
@@ -101,7 +103,9 @@ def everything(structure: Structure, values: Arrays, N: jax.Array, state: Arrays
     start, growth = equations.initial(model), equations.growth(model, limiting, False)
     log_growth = equations.growth(model, limiting, True) if has_own_log_growth(structure.kind) else growth
     other = equations.other_state(model, N, state, limiting)
-    return Outputs(growth, log_growth, start.pop("N"), other, start, limiting)
+    return Outputs(
+        growth, log_growth, start.pop("N"), other, start, limiting, equations.pulses(model, N, state, limiting)
+    )
 
 
 def outline(structure: Structure) -> Outline:

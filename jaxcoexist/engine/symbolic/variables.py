@@ -34,19 +34,22 @@ def uses(outline: Outline) -> Uses:
     graph = Graph()
     inputs = outline.inputs(graph)
     results = outline.unroll(graph, inputs)
-    growth = numbers([results.growth, results.log_growth])
-    stepping = [*growth, *numbers(results.other)]
+    growth = numbers([results.growth, results.log_growth, *(pulse.growth for pulse in results.pulses)])
+    changes = [results.other, *(pulse.state or {} for pulse in results.pulses)]
+    stepping = [*growth, *numbers(changes)]
 
     def variables(outputs: list[int]) -> frozenset[str]:
         return frozenset(name[1:] for name, _ in graph.entries(outputs) if name.startswith("."))
 
     def is_clock(name: str) -> bool:
+        if any(name in change for change in changes[1:]):
+            return False
         pairs = zip(results.other[name].ravel(), inputs.state[name].ravel(), strict=True)
         return not any(variables(_increment(graph, new, old, outline.structure.continuous)) for new, old in pairs)
 
     acting = variables(growth)
     for _ in outline.state:
-        acting |= variables(numbers([results.other[name] for name in acting - {"N"}]))
+        acting |= variables(numbers([change.get(name) for change in changes for name in acting - {"N"}]))
     own = without_mix(outline.state) if outline.structure.subdivided else outline.state
     return Uses(
         cancelling=tuple(name for name in ("N", *own) if _cancels(outline, graph, stepping, name)),

@@ -176,7 +176,9 @@ def attempt(system: System, values: Arrays, given: Given, leg: Leg, now: Stride)
     # An error in the state reaches growth once in full, or for as long as the step lasts.
     error = now.tally.error + largest(term_errors) + of_state * (1 + taken * largest(terms))
     tally = now.tally.seeing(step.y)._replace(error=error, stiff_steps=now.tally.stiff_steps + (stable < wanted))
-    moved = Stride(now.going, now.elapsed + lax.stop_gradient(h), step.y, now.integrals + step.integrals, step.slopes, pace, tally)
+    moved = Stride(
+        now.going, now.elapsed + lax.stop_gradient(h), step.y, now.integrals + step.integrals, step.slopes, pace, tally
+    )
     after = choose(accepted & (now.going > 0), moved, now._replace(pace=choose(now.going > 0, pace, now.pace)))
     finished = accepted & is_last
     failed = (now.going > 0) & ~finished & _is_hopeless(given, leg, after, stiff)
