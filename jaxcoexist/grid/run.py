@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import itertools
 import math
 import os
 from collections.abc import Callable, Generator, Iterator
@@ -19,6 +20,8 @@ from jaxcoexist.contract.names import resolve
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import suggest
 from jaxcoexist.engine.backends import devices
+from jaxcoexist.engine.community import Key
+from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.settings import Settings, warn_of_unseen_years, whole_number
 from jaxcoexist.grid import axes, cluster, metadata, progress
 from jaxcoexist.grid.tiles import PATHS_TAKEN, Analysis, Arrays, Job, Tiling, join_paths, tile_shape
@@ -26,6 +29,7 @@ from jaxcoexist.results import load
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _TILE_BYTES = 2**25
+_MOST_CORNERS = 16
 
 
 class Options(TypedDict, total=False):
@@ -114,6 +118,7 @@ def run(
     settings, grid = choose_settings(model, options), axes.parse(model, over)
     if any(name.endswith("_se") for name in analysis.variables):
         warn_of_unseen_years(model, settings.steps)
+    check_life_cycle(model, _corners(grid))
     location, client = options.get("store"), options.get("client")
     if client is not None:
         cluster.check(client)
@@ -195,6 +200,14 @@ def _tiles(
         return tile, arrays
 
     yield from (map if job.settings.device.startswith("cpu") else devices.one_ahead)(compute, missing())
+
+
+def _corners(grid: axes.Grid) -> Iterator[dict[Key, np.ndarray]]:
+    """The values in some of the grid's corners: every one if it has up to four axes, and always the first and last."""
+    ends = [sorted({0, size - 1}) for size in grid.shape]
+    corners = [*itertools.islice(itertools.product(*ends), _MOST_CORNERS - 1), tuple(end[-1] for end in ends)]
+    for corner in dict.fromkeys(corners):
+        yield grid.values([np.array([index]) for index in corner])
 
 
 def _labels(values: Any) -> np.ndarray:
