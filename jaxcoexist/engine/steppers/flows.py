@@ -7,6 +7,7 @@ tick whose length each cell chooses. ``ode/`` holds the solver.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -79,6 +80,8 @@ class FlowStepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self.samples = SAMPLES if plan.regular else _SAMPLES_A_TICK if plan.blocking.free else 1
+        # Only a density's slope is divided by the density, so only there do lost digits matter.
+        self.uses = dataclasses.replace(self.uses, cancelling=tuple(filter(self.is_density, self.uses.cancelling)))
 
     def moment(self, values: Arrays, variables: Arrays) -> Moment:
         plain = self.on_densities(density, variables)

@@ -94,10 +94,14 @@ def _irregular(y: Vector) -> Vector:
 
 
 def _field(system: System, values: Arrays, given: Given, leg: Leg, elapsed: Scalar) -> methods.Field:
+    # The stages share one trace.
+    @jax.jit
     def field(time: Scalar, y: Vector) -> Slopes:
         time = elapsed + time
-        inside = jnp.maximum(jnp.minimum(time, leg.length - leg.margin), leg.margin)
-        return system.slopes(values, given, leg.season, time + lax.stop_gradient(inside - time), y)
+        if system.has_switches:
+            inside = jnp.maximum(jnp.minimum(time, leg.length - leg.margin), leg.margin)
+            time += lax.stop_gradient(inside - time)
+        return system.slopes(values, given, leg.season, time, y)
 
     return field
 

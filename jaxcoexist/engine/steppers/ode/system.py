@@ -183,13 +183,20 @@ class System:
         return landmarks.find(self._equations, self._moving(given, season, elapsed), values | season.held, shapes)
 
     @functools.cached_property
-    def has_landmarks(self) -> bool:
+    def _found(self) -> landmarks.Landmarks:
         plan, zero = self.stepper.plan, jax.ShapeDtypeStruct((), jnp.result_type(float))
         values = {form.name: zero.update(shape=form.shape) for form in plan.structure.forms}
         variables = {name: zero.update(shape=shape) for name, shape in self.stepper.shapes.items()}
         moving = {name: values[name] for name in self._waves}, {n: variables[n] for n in steady_clocks(plan.outline)}
-        found = jax.eval_shape(functools.partial(landmarks.find, self._equations), moving, values, variables)
-        return bool(found.marks or found.exponents)
+        return jax.eval_shape(functools.partial(landmarks.find, self._equations), moving, values, variables)
+
+    @property
+    def has_switches(self) -> bool:
+        return bool(self._found.marks)
+
+    @property
+    def has_landmarks(self) -> bool:
+        return bool(self._found.marks or self._found.exponents)
 
     def is_steep(self, values: Arrays, given: Given, season: Season, elapsed: Scalar) -> jax.Array:
         exponents = joined([jnp.zeros(1), *self._landmarks(values, given, season, elapsed).exponents])
