@@ -17,6 +17,7 @@ _HOMES = {
     "Mesh": "contract.mesh",
     "Model": "contract.model",
     "ModelError": "engine.equations",
+    "Pulse": "contract.pulse",
     "Status": "status",
     "StructuredModel": "contract.subdivided",
     "attractor": "analyses.trajectories.attractor",
@@ -74,6 +75,7 @@ if _TYPE_CHECKING:
     from jaxcoexist.contract.mesh import Mesh as Mesh
     from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
     from jaxcoexist.contract.model import Model as Model
+    from jaxcoexist.contract.pulse import Pulse as Pulse
     from jaxcoexist.contract.subdivided import StructuredModel as StructuredModel
     from jaxcoexist.contract.wrap import from_growth as from_growth
     from jaxcoexist.declared import option as option

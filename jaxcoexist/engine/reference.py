@@ -16,9 +16,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcoexist.contract.model import Arrays, Model
+from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.structure import Form, split
 from jaxcoexist.contract.subdivided import MIX, Subdivided
-from jaxcoexist.env import Periodic, Series
+from jaxcoexist.env import Periodic, Series, Steps
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._distributions import Distribution
 
@@ -27,6 +28,8 @@ _FLOOR = -300.0
 _SOLVER_TOLERANCE = 1e-10
 # In units of time, so that the solver cannot step over a short season.
 _LONGEST_STEP = 0.25
+# Events that are closer than this happen together.
+_INSTANT = 1e-9
 
 
 class Path(NamedTuple):
@@ -69,15 +72,40 @@ def evaluator(like: Model) -> Evaluator:
         other = {name: jnp.log(x) + depth[name] if name in densities else x for name, x in other.items()}
         return growth, {"N": jnp.where(N == 0, -np.inf, logs["N"] + growth), **other}
 
+    def pulses(values: Arrays, logs: Arrays) -> list[Pulse]:
+        model = structure.build(values)
+        state = {name: _density(x) if name in densities else x for name, x in logs.items()}
+        N = state.pop("N")
+        found = model.pulses(N, state, model.factors(N, state))  # type: ignore[attr-defined]
+        return [found] if isinstance(found, Pulse) else list(found)
+
+    def pulsed(pulse: Pulse, happens: jax.Array, logs: Arrays) -> tuple[Arrays, jax.Array]:
+        growth = jnp.where(happens, jnp.log(jnp.asarray(pulse.growth, float)), 0)
+        after = dict(logs, N=logs["N"] + growth)
+        for name, x in (pulse.state or {}).items():
+            new = jnp.log(x / _density(logs[name])) + logs[name] if name in densities else x
+            after[name] = jnp.where(happens & (logs[name] > -np.inf), new, logs[name])
+        return after, growth
+
     @jax.jit
     def run(model: Model, years: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
         drawings = {form.name: _drawing(form, getattr(model, form.name)) for form in late}
 
-        def values(year: Arrays, time: jax.Array) -> Arrays:
-            given = {
-                form.name: _at(getattr(model, form.name), time) for form in structure.forms if form.name not in year
-            }
+        def values(year: Arrays, time: jax.Array, since: jax.Array | None = None) -> Arrays:
+            season = (time if since is None else since) + _INSTANT
+            given = {f.name: _at(getattr(model, f.name), time, season) for f in structure.forms if f.name not in year}
             return {form.name: jnp.broadcast_to((given | year)[form.name], form.shape) for form in structure.forms}
+
+        def leg(year: Arrays, now: tuple[jax.Array, Arrays, jax.Array]) -> tuple[jax.Array, Arrays, jax.Array]:
+            """To the next event or the end of the unit of time, and through any pulses there."""
+            time, logs, total = now
+            due = [_next(pulse.at, pulse.every, time) for pulse in pulses(values(year, time), logs)]
+            end = jnp.min(jnp.array([year[" time"] + 1, *due, *(_next(*stop, time) for stop in _stops(model))]))
+            logs, growth = _integrate(lambda t, y: equations(values(year, t, time), y), logs, time, end)
+            for number, when in enumerate(due):
+                logs, gained = pulsed(pulses(values(year, end, time), logs)[number], when <= end + _INSTANT, logs)
+                growth += gained
+            return end, logs, total + growth
 
         def drawn(normals: Arrays, year: Arrays) -> tuple[Arrays, Arrays]:
             """Years that differ by patch would not fit in memory, so each is drawn when it comes."""
@@ -87,7 +115,8 @@ def evaluator(like: Model) -> Evaluator:
         def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
             logs, (normals, year) = now[0], drawn(now[1], year)
             if structure.continuous:
-                after, growth = _integrate(lambda t, y: equations(values(year, t), y), logs, year[" time"])
+                start, end = (year[" time"], logs, jnp.zeros_like(logs["N"])), year[" time"] + 1
+                _, after, growth = jax.lax.while_loop(lambda x: x[0] < end, lambda x: leg(year, x), start)
             else:
                 growth, after = equations(values(year, year[" time"]), logs)
             return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
@@ -144,16 +173,32 @@ def _density(log: jax.Array) -> jax.Array:
     return jnp.where(log == -np.inf, 0, jnp.exp(jnp.maximum(log, _FLOOR)))
 
 
-def _at(value: jax.Array | Periodic, time: jax.Array) -> jax.Array:
-    if not isinstance(value, Periodic):
-        return value
-    return value.centre + value.amplitude * jnp.sin(2 * np.pi * (time / value.period + value.phase))
+def _at(value: jax.Array | Periodic | Steps, time: jax.Array, season: jax.Array) -> jax.Array:
+    """A schedule is read at the time ``season``, which lies clear of its steps."""
+    if isinstance(value, Steps):
+        since = (season - value.times % value.period) % value.period
+        return value.values[jnp.lexsort((-jnp.arange(len(since)), value.times, since))[0]]
+    if isinstance(value, Periodic):
+        return value.centre + value.amplitude * jnp.sin(2 * np.pi * (time / value.period + value.phase))
+    return value
+
+
+def _next(at: jax.Array, every: jax.Array, time: jax.Array) -> jax.Array:
+    """The first of some recurring times that is later than ``time``."""
+    return jnp.min(at + every * (jnp.floor((time + _INSTANT - at) / every) + 1))
+
+
+def _stops(model: Model) -> list[tuple[jax.Array, jax.Array]]:
+    """The steps of schedules, and the turns of waves, which is where a brief season would lie."""
+    values = [getattr(model, name) for name in model._parameters()]
+    turns = [((0.25 - x.phase) * x.period, x.period / 2) for x in values if isinstance(x, Periodic)]
+    return turns + [(x.times, x.period) for x in values if isinstance(x, Steps)]
 
 
 def _integrate(
-    equations: Callable[[jax.Array, Arrays], tuple[jax.Array, Arrays]], logs: Arrays, time: jax.Array
+    equations: Callable[[jax.Array, Arrays], tuple[jax.Array, Arrays]], logs: Arrays, time: jax.Array, end: jax.Array
 ) -> tuple[Arrays, jax.Array]:
-    """The variables a unit of time later, and the integral of growth over it."""
+    """The variables at the end, and the integral of growth until then."""
     import diffrax
 
     def where_absent(value: float, variables: Arrays) -> Arrays:
@@ -167,7 +212,7 @@ def _integrate(
         diffrax.ODETerm(field),
         diffrax.Dopri5(),
         time,
-        time + 1,
+        end,
         None,
         (where_absent(0, logs), jnp.zeros_like(logs["N"])),
         stepsize_controller=diffrax.PIDController(_SOLVER_TOLERANCE, _SOLVER_TOLERANCE, dtmax=_LONGEST_STEP),
@@ -196,7 +241,7 @@ def draw_years(model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
                 rng.choice(length, count, p=value.weights / value.weights.sum()) if value.resample else np.arange(count)
             )
             years[form.name] = value.values[rows % length]
-        elif not isinstance(value, Periodic):
+        elif not isinstance(value, Periodic | Steps):
             rng, rho, phi = np.random.default_rng([seed, 1, number]), float(value.rho), float(value.autocorrelation)  # type: ignore[attr-defined]
             correlation = rho + (1 - rho) * np.eye(form.size)
             z = rng.multivariate_normal(np.zeros(form.size), correlation, count + 1)

@@ -17,6 +17,7 @@ from jaxcoexist.engine.backends import compiling, devices
 from jaxcoexist.engine.community import Community, TracedModel, stagger
 from jaxcoexist.engine.estimates import settling
 from jaxcoexist.engine.estimates.batches import Batches
+from jaxcoexist.engine.estimates.rate import solver_error
 from jaxcoexist.engine.evaluate import evaluate_settled
 from jaxcoexist.engine.fold import Results, Values
 from jaxcoexist.engine.kernel import Kernel
@@ -56,7 +57,7 @@ def _rates(found: Totals, plan: Plan, schedule: Schedule) -> Results:
     batches, residents = Batches.of(found.sums, plan, schedule), settling.assess(found.history, plan, schedule)
     redo = found.left_range | ~np.isfinite(batches.mean).all(axis=0)
     # A lottery's empty habitat is invaded at an infinite rate, and there is no doubt of its sign.
-    error = np.where(batches.mean == np.inf, 0, batches.error(plan))
+    error = np.where(batches.mean == np.inf, 0, batches.error(plan) + solver_error(found))
     depths = (found.history.low[1:] - found.history.first)[:, : plan.structure.count]
     crashes = (depths < settling.DIED_OUT).any(axis=(0, 1))
     return {"crashes": crashes, "rate": batches.mean, "rate_se": error, "status": residents.status, "redo": redo}
@@ -135,7 +136,7 @@ def survey(model: Model, settings: Settings) -> Subcommunities:
     found = evaluate_settled(Kernel(_growth_of_all, _rates, weight=count), community, starts, settings)
     rate, error, simulated = found["rate"], found["rate_se"], found["status"] == Status.OK
     shares = math.prod(community.outline.state[MIX]) if community.structure.subdivided else 0
-    if community.structure.varying or shares > _MOST_SHARES:
+    if community.structure.pulsed or community.structure.varying or shares > _MOST_SHARES:
         return Subcommunities(members, rate, error, found["status"], simulated, simulated, found["crashes"])
 
     with dataclasses.replace(settings, dtype="float64").precision(), np.errstate(all="ignore"):

@@ -105,7 +105,8 @@ class Scenarios:
         source = other_year if scenario.unrelated else now.model
         E = mean_E | {name: getattr(source, name) for name in scenario.parameters}
         C = mean_C | {name: now.factors[name] for name in scenario.factors}
-        return self._growth(self.structure.build(self._parameters(now.model) | E), C, scenario, baseline, batch)
+        model = self.structure.build(self._parameters(now.model) | E)
+        return now.pulse(model, C) if now.pulse else self._growth(model, C, scenario, baseline, batch)
 
     def _growth(self, model: Model, factors: Arrays, scenario: Scenario, baseline: Baseline, batch: jax.Array) -> Any:
         return self.run.stepper.growth(model, factors)

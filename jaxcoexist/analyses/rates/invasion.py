@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,16 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcoexist.contract.model import Model
+from jaxcoexist.declared import is_traced
 from jaxcoexist.engine.community import Community, TracedModel
 from jaxcoexist.engine.estimates.rate import long_run_rate
+from jaxcoexist.engine.evaluate import stiff
 from jaxcoexist.engine.kernel import Kernel, full_precision
 from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.loop.averages import Sum, Totals, totals
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.schedule import Schedule
-from jaxcoexist.engine.settings import run_length, seed_words
+from jaxcoexist.engine.settings import Settings, run_length, seed_words
 from jaxcoexist.engine.steppers.base import Moment
+from jaxcoexist.engine.timetable import timetables
+from jaxcoexist.status import Status
 
 
 def invader_totals(run: Run, windows: int = 0, differentiated: bool = False) -> Totals:
@@ -39,10 +44,9 @@ class Rates(NamedTuple):
     status: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _each_invader(plan: Plan, burn_in: int, steps: int, leaves: Any, orders: Any, seed: Any) -> Rates:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _each_invader(plan: Plan, schedule: Schedule, leaves: Any, orders: Any, seed: Any) -> Rates:
     def one(leaves: Any, order: jax.Array) -> Rates:
-        schedule = Schedule.of(plan.blocking, burn_in, steps)
         inputs = Inputs(leaves, (), order, np.zeros((), int), seed, schedule, {}, {})
         results = long_run_rate(invader_totals(Run(plan, inputs)), plan, schedule)
         return Rates(*(results[name][0, 0] for name in Rates._fields))
@@ -72,7 +76,9 @@ def invasion_rates(
     >>> round(float(slope), 4)  # the rate is ln(Y1/Y2)
     0.2
     """
+    is_default = burn_in is None and steps is None
     burn_in, steps = run_length(model, burn_in, steps)
+    settings = Settings(burn_in, steps, 0, "", "", elastic=steps * is_default)
     check_life_cycle(model)
     words, traced = seed_words(seed), TracedModel.of(model)
     groups: dict[Plan, list[Community]] = {}
@@ -82,7 +88,13 @@ def invasion_rates(
     parts = []
     for plan, communities in groups.items():
         leaves = jax.tree.map(_stack, *(community.leaves for community in communities))
-        parts.append(_each_invader(plan, burn_in, steps, leaves, np.stack([c.order for c in communities]), words))
+        ((blocking, schedule),) = timetables(plan, communities[0].leaves, (), settings)
+        timed, orders = dataclasses.replace(plan, blocking=blocking), np.stack([c.order for c in communities])
+        found = _each_invader(timed, schedule, leaves, orders, words)
+        # Under jit the status is not known, and compiling the implicit method as well would slow every model.
+        if plan.structure.continuous and not is_traced(found) and (found.status == Status.NOT_FINITE).any():
+            found = _each_invader(stiff(timed), schedule, leaves, orders, words)
+        parts.append(found)
     rates = parts[0] if len(parts) == 1 else jax.tree.map(lambda *xs: jnp.concatenate(xs), *parts)
     return rates if full_output else rates.rate
 

@@ -24,6 +24,8 @@ from jaxcoexist.engine.forcing.years import Block
 from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.loop.record import Recorder
 from jaxcoexist.engine.loop.run import Run
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import whole_number
 from jaxcoexist.engine.steppers import flows
 from jaxcoexist.engine.symbolic.outline import Outline, outline
@@ -61,10 +63,15 @@ def _trajectory(run: Run, years: int) -> dict[str, jax.Array]:
     return recorder.read(run.fold(visit, (run.start, blank))[1])
 
 
+def _with_failures(found: Arrays, plan: Plan, schedule: Schedule) -> Arrays:
+    return found | {"redo": np.isnan(found["log_density"]).any(axis=(0, 1))}
+
+
 def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile) -> Arrays:
     years = tile.settings.steps + 1
     kernel = Kernel(
         _trajectory,
+        _with_failures,
         arguments=(years,),
         weight=max(1, moments // 25),
         log_space=True,

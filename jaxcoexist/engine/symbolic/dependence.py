@@ -37,14 +37,14 @@ def dependence(outline: Outline, present: tuple[bool, ...], invader: int | None)
         return _in_landscape(outline, dependence(outline.local, present, invader), present, invader)
     graph, here = Graph(), np.array(present)
     results = outline.unroll(graph, outline.inputs(graph, here))
-    growth = np.stack([results.growth, results.log_growth])
+    growth = np.stack([results.growth, results.log_growth, *(pulse.growth for pulse in results.pulses)])
     residents, invading = numbers(growth[:, here]), [] if invader is None else numbers(growth[:, invader])
-    if invading and graph.is_zero(invading[0]):
+    if invading and graph.is_zero(invading[0]) and not results.pulses:
         _check_per_capita(outline)
     # An invader's mix is its own affair. Without an invader, every species' mix is part of the trajectory.
     followed = here | (invader is None)
     other, first = (_of_species(outline, state, followed) for state in (results.other, results.first_state))
-    stepping = [*residents, *numbers(other)]
+    stepping = [*residents, *numbers(other), *numbers([pulse._replace(growth=None) for pulse in results.pulses])]
     moving = [*stepping, *numbers([results.first_N[here], first])]
     needed = graph.ancestors([*stepping, *invading])
     every = frozenset((form.name, k) for form in outline.structure.forms for k in range(form.size))
@@ -119,7 +119,8 @@ def _same(outline: Outline, whole: Outputs[np.ndarray], species: np.ndarray, par
     """Whether ``part`` is what ``whole`` gives for these species, node for node."""
     chosen = whole._replace(**{name: getattr(whole, name)[species] for name in ("growth", "log_growth", "first_N")})
     states = {name: _of_species(outline, getattr(whole, name), species) for name in ("other", "first_state")}
-    return numbers(chosen._replace(factors={}, **states)) == numbers(part._replace(factors={}))
+    pulses = tuple(pulse._replace(growth=pulse.growth[species]) for pulse in whole.pulses)
+    return numbers(chosen._replace(factors={}, pulses=pulses, **states)) == numbers(part._replace(factors={}))
 
 
 @functools.lru_cache(maxsize=256)
