@@ -130,11 +130,12 @@ class Explorer:
         for name, (value, low, high) in ranges.items():
             step = (high - low) / _STOPS
             self.sliders[name] = widgets.FloatSlider(value, min=low, max=high, step=step, readout_format=".3g")
-        self._picture, self._text = widgets.Image(format="png", layout={"max_width": "100%"}), widgets.HTML()
+        self._picture, self._text = widgets.Image(format="png", layout={"max_width": "min(100%, 1050px)"}), widgets.HTML()
         self._draw()
         for name, slider in self.sliders.items():
             slider.description, slider.tooltip = name, names.meaning(model, name)
             slider.style.description_width = f"{max(map(len, self.sliders)) + 1}ch"
+            slider.layout.width = f"calc(19em + {slider.style.description_width})"
             slider.observe(self._follow, "value")
         point, others = ([self.sliders[name] for name in group] for group in (over, ranges))
         rows = [widgets.Box(group, layout={"flex_flow": "row wrap"}) for group in (others, point)]
@@ -180,7 +181,7 @@ class Explorer:
 
 def _picture(plane: xr.Dataset, point: dict[str, float], path: xr.Dataset) -> bytes:
     # Fixed places, since a layout that adapts is slow, and would make the plane jump as its legend changes.
-    figure = Figure(figsize=(10.5, 3.9), dpi=90)
+    figure = Figure(figsize=(10.5, 3.9), dpi=100)
     left, right = (figure.add_axes((x, 0.18, width, 0.74)) for x, width in ((0.075, 0.27), (0.6, 0.28)))
     plot.region(plane, ax=left).plot(*point.values(), "o", color="black", markerfacecolor="white", clip_on=False)
     plot.trajectory(path, ax=right).set_title("All the species together, at the point", fontsize="medium")

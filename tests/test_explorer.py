@@ -146,7 +146,8 @@ def test_dragging_a_slider_in_a_browser_changes_the_outcome(notebook_address, br
         return WebDriverWait(browser, 60).until(found)
 
     browser.get(notebook_address)
-    find(".jp-Notebook-ExecutionIndicator[data-status=idle], .jp-NotebookKernelStatus-fade")
+    find(".jp-Toolbar-kernelName", "Python 3")
+    find(".jp-Notebook-ExecutionIndicator[data-status=idle]")
     find(".jp-CodeCell .cm-content").click()
     ActionChains(browser).key_down(Keys.SHIFT).send_keys(Keys.ENTER).key_up(Keys.SHIFT).perform()
     find(".widget-html", "Outcome: coexistence")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 WIDTH = 79
 MOST_ROWS = 24
 _GAP = "  "
+_CELL_STYLE = "text-align: left; padding: 0.1em 0.8em"
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Table:
 
     def html(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
-            return "<tr>" + "".join(f'<{tag} style="text-align: left">{_escaped(x)}</{tag}>' for x in row) + "</tr>"
+            return "<tr>" + "".join(f'<{tag} style="{_CELL_STYLE}">{_escaped(x)}</{tag}>' for x in row) + "</tr>"
 
         header, *rows = self._shown()
         body = "".join(line(row, "td") for row in rows)
