@@ -10,7 +10,7 @@ TESTS ?= -n 2 --dist loadfile
 UV ?= $(BIN)/uv
 ENVS ?= .venv
 
-.PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures bench notebooks
+.PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures bench notebooks docs
 
 demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
@@ -39,6 +39,10 @@ bench: .venv/bench
 notebooks: .venv/notebooks
 	$(BIN)/jupyter notebook notebooks
 
+docs: .venv/docs
+	rm -rf site build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/docs . site
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -47,7 +51,7 @@ $(BIN)/python:
 	$(INSTALL) .
 	touch $@
 
-.venv/dev .venv/bench .venv/notebooks: .venv/%: pyproject.toml | $(BIN)/python
+.venv/dev .venv/bench .venv/notebooks .venv/docs: .venv/%: pyproject.toml | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@
 

@@ -130,7 +130,10 @@ class Explorer:
         for name, (value, low, high) in ranges.items():
             step = (high - low) / _STOPS
             self.sliders[name] = widgets.FloatSlider(value, min=low, max=high, step=step, readout_format=".3g")
-        self._picture, self._text = widgets.Image(format="png", layout={"max_width": "min(100%, 1050px)"}), widgets.HTML()
+        self._picture, self._text = (
+            widgets.Image(format="png", layout={"max_width": "min(100%, 1050px)"}),
+            widgets.HTML(),
+        )
         self._draw()
         for name, slider in self.sliders.items():
             slider.description, slider.tooltip = name, names.meaning(model, name)

@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 import jaxcoexist as jc
 from jaxcoexist.cli import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 # From the fourth on, each notebook has a page of the manual that makes much the same calls.
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # A block after this comment needs something that the tests do not have.

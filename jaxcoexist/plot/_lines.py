@@ -87,17 +87,19 @@ def trajectory(result: xr.Dataset, also: str | Sequence[str] = (), *, log: bool 
     style.grid_axes(style.need(result, "density", "simulate"), 0, ["time", "species"])
     result, ax = style.keeping(style.only(result, ["time", "species"]), "species"), style.axes(ax)
     lines = [(style.species(label), result.density.sel(species=label)) for label in result.species.values.tolist()]
-    lines = [(label, values) for label, values in lines if (values > 0).any()]
+    absent = {k for k, (_, values) in enumerate(lines) if not (values > 0).any()}
     for name in [also] if isinstance(also, str) else also:
         columns = style.need(result, name, "simulate").transpose("time", ...).values.reshape(result.sizes["time"], -1).T
         lines += [
             (style.text(name) + (str(k + 1) if len(columns) > 1 else ""), column) for k, column in enumerate(columns)
         ]
-    for k, (label, values) in enumerate(lines):
+    # A species keeps its colour whoever else is absent.
+    shown = {k: line for k, line in enumerate(lines) if k not in absent}
+    for k, (label, values) in shown.items():
         ax.plot(result.time, values, linewidth=0.9, label=label, **style.line_style(k))
     ax.set(xlabel="time", ylabel="density", yscale="log" if log else "linear")
-    if log and lines:
-        _leave_the_dying_behind(ax, np.array([values for _, values in lines]))
+    if log and shown:
+        _leave_the_dying_behind(ax, np.array([values for _, values in shown.values()]))
     ax.margins(x=0)
     ax.ticklabel_format(axis="x", useOffset=False)
     style.legend_beside(ax)
