@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,8 @@ from jaxcoexist.status import Status
 
 _SCAN = 64
 _MOST_ROUNDS = 60
+# A second scan lies this far from the model's value, as shares of it, and so fills the first's nearest gaps.
+_NEARBY = (1e-4, 0.2)
 # Few brackets stay open for long, so their calls are sized for no more rows than this.
 _MOST_NARROWED = 512
 # Times that the scan closes in on the edge of a range in which the model fails.
@@ -39,6 +41,12 @@ _ZOOMS = 3
 _JUMP_ERRORS, _JUMP_SLOPES = 6, 30
 # A bracket is an array whose first axis holds these, and whose last holds its two ends.
 _X, _RATE, _ERROR, _STATUS = range(4)
+
+
+class _Scan(NamedTuple):
+    across: np.ndarray
+    # Close to the model's value, for a parameter whose zero is arbitrary, such as a temperature in kelvin.
+    nearby: np.ndarray | None
 
 
 def _measure(community: Community, values: Values, key: Key, candidates: np.ndarray, settings: Settings) -> np.ndarray:
@@ -51,11 +59,17 @@ def _ends(points: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray
     return np.take_along_axis(points, np.stack([left, right], -1)[None], -1)
 
 
+def _is_pole(points: np.ndarray) -> np.ndarray:
+    """Steps over zero towards which the rate swells from both sides, as it does when the parameter divides."""
+    swelling = np.diff(np.abs(points[_RATE]), axis=-1, prepend=np.nan, append=np.nan)
+    return (points[_X, ..., :-1] < 0) & (points[_X, ..., 1:] > 0) & (swelling[..., :-2] > 0) & (swelling[..., 2:] < 0)
+
+
 def _first_bracket(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first change between signs that are beyond their errors, and the number of such changes."""
     signs = outcomes.signs(points[_RATE], points[_ERROR])
     last_known = np.maximum.accumulate(np.where(signs != 0, np.arange(signs.shape[-1]), 0), axis=-1)
-    changes = signs[..., 1:] * np.take_along_axis(signs, last_known[..., :-1], -1) < 0
+    changes = (signs[..., 1:] * np.take_along_axis(signs, last_known[..., :-1], -1) < 0) & ~_is_pole(points)
     first = changes.argmax(axis=-1)
     return _ends(points, np.take_along_axis(last_known, first[..., None], -1)[..., 0], first + 1), changes.sum(axis=-1)
 
@@ -122,20 +136,33 @@ def _zoom(community: Community, values: Values, key: Key, points: np.ndarray, se
         candidates = np.concatenate(
             [x[_X, ..., :1] + _span(x, _X)[..., None] * fractions[k::2] for k, x in enumerate(steps)], -1
         )
-        new = _measure(community, values, key, candidates, settings)
-        # Other cells repeat a value that they have, so that their answer is the same in any company.
-        points = np.concatenate([points, np.where(wanted[..., None], new, points[..., :1])], -1)
-        points = np.take_along_axis(points, np.argsort(points[_X], axis=-1)[None], -1)
+        points = _merged(points, _measure(community, values, key, candidates, settings), wanted)
     return points
 
 
-def _find(
-    community: Community, values: Values, key: Key, scan: np.ndarray, settings: Settings, tolerance: float
-) -> Arrays:
-    if not community.edit(key).moves_residents:
-        # In the shape that narrowing will use, so that one compiled kernel serves both.
-        scan = np.broadcast_to(scan, (*Fold.of(community, values).shape, _SCAN))
-    points = _zoom(community, values, key, _measure(community, values, key, scan, settings), settings)
+def _merged(points: np.ndarray, new: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    # Other cells repeat a value that they have, so that their answer is the same in any company.
+    points = np.concatenate([points, np.where(wanted[..., None], new, points[..., :1])], -1)
+    return np.take_along_axis(points, np.argsort(points[_X], axis=-1)[None], -1)
+
+
+def _survey(community: Community, values: Values, key: Key, scan: _Scan, settings: Settings) -> np.ndarray:
+    """The rates across the range, and more of them in cells where those show no crossing."""
+
+    def at(candidates: np.ndarray) -> np.ndarray:
+        if not community.edit(key).moves_residents:
+            # In the shape that narrowing will use, so that one compiled kernel serves both.
+            candidates = np.broadcast_to(candidates, (*Fold.of(community, values).shape, _SCAN))
+        return _measure(community, values, key, candidates, settings)
+
+    points = _zoom(community, values, key, at(scan.across), settings)
+    if (wanted := _first_bracket(points)[1] == 0).any() and scan.nearby is not None:
+        points = _merged(points, at(scan.nearby), wanted)
+    return points
+
+
+def _find(community: Community, values: Values, key: Key, scan: _Scan, settings: Settings, tolerance: float) -> Arrays:
+    points = _survey(community, values, key, scan, settings)
     coarse, crossings = _first_bracket(points)
     fold = Fold.of(community, overriding(values, {key: coarse[_X, ..., 0]}))
 
@@ -197,12 +224,12 @@ def _implicit(
 
 
 def _boundary_tile(
-    target: Target, scan: np.ndarray, tolerance: float, wrt: list[Target], invaders: list[int], tile: Tile
+    target: Target, scan: _Scan, tolerance: float, wrt: list[Target], invaders: list[int], tile: Tile
 ) -> Arrays:
     def one(invader: int) -> Arrays:
         community = Community(tile.traced, invader)
         root = _find(community, tile.values, (target.leaf, target.entries), scan, tile.settings, tolerance)
-        return root | (_implicit(community, tile, target, root, scan[len(scan) // 2], wrt) if wrt else {})
+        return root | (_implicit(community, tile, target, root, scan.across[_SCAN // 2], wrt) if wrt else {})
 
     return tile.stack(one, invaders)
 
@@ -216,19 +243,21 @@ def _default_range(parameter: Parameter, value: float) -> tuple[float, float]:
     return max(value - reach, parameter.low), min(value + reach, parameter.high)
 
 
-def _scan(model: Model, name: str, target: Target, within: Any) -> np.ndarray:
+def _scan(model: Model, name: str, target: Target, within: Any) -> _Scan:
     whole = np.ravel(split(model)[1][target.leaf])
     value = float(np.mean(whole[list(target.entries)]))
     ends = as_numbers("within", _default_range(target.parameter, value) if within is None else within)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"within must be a lower and a higher value of {name}, but got {within!r}.")
     axes.parse(model, {name: ends})
+    shifts = abs(value) * np.geomspace(*_NEARBY, _SCAN // 2)
+    nearby = np.clip(value + np.concatenate([-shifts, shifts]), *ends) if value and ends[0] < value < ends[1] else None
     if ends[0] > 0 and not math.isfinite(target.parameter.high):
-        return np.geomspace(ends[0], ends[1], _SCAN)
+        return _Scan(np.geomspace(ends[0], ends[1], _SCAN), nearby)
     # Even steps within the parameter's own size of zero, and equal ratios beyond. At zero, its other entries give one.
     size = abs(value) or np.abs(whole).max() or np.abs(ends).max()
     inner = size * np.sinh(np.linspace(np.arcsinh(ends[0] / size), np.arcsinh(ends[1] / size), _SCAN)[1:-1])
-    return np.concatenate([ends[:1], inner, ends[1:]])
+    return _Scan(np.concatenate([ends[:1], inner, ends[1:]]), nearby)
 
 
 @takes_options
@@ -272,7 +301,7 @@ def boundary(
     }
     arguments = {
         "parameter": parameter,
-        "within": [scan[0], scan[-1]],
+        "within": [scan.across[0], scan.across[-1]],
         "tolerance": tolerance,
         "wrt": list(others),
         "invaders": coords["invader"],

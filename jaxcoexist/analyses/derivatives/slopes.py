@@ -24,6 +24,7 @@ from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Edit, Plan
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings
+from jaxcoexist.env._distributions import Distribution
 from jaxcoexist.status import Status
 
 METHODS = ["autodiff", "window", "not_computed"]
@@ -188,6 +189,15 @@ def _is_sound(community: Community, found: Results, size: np.ndarray, window: fl
     return (found["error"] <= _SOUND_SHARE * np.abs(found["value"])) | (found["error"] * size <= small)
 
 
+def _may_jump(community: Community, edits: list[Edit], found: Results, size: np.ndarray) -> np.ndarray:
+    """A step can be written without any step function, as x / |x|. Under noise, autodiff then sees nothing at all."""
+    unseen = (np.abs(found["value"]) <= _ERRORS * found["error"]) & (
+        found["error"] * size < _PRECISE * found["rate_se"][..., None]
+    )
+    acting = np.array([community.structure.random and community.matters(edit) for edit in edits])
+    return np.array([community.can_jump(edit) for edit in edits]) | (acting & unseen)
+
+
 def _use(found: Results, place: tuple[np.ndarray, ...], slopes: _Slopes, where: np.ndarray) -> None:
     for name, better in (("value", slopes.value), ("error", slopes.error), ("method", 1)):
         found[name][place] = np.where(where, better, found[name][place])
@@ -212,7 +222,7 @@ def _derivatives(
     sound = _is_sound(community, found, np.where(size == 0, 1, size), window, settings.dtype)
     unsound = finite & ((moving & ~sound) | ~np.isfinite(found["value"]))
     # The equations only show that a parameter may reach a jump. A difference shows whether it does.
-    suspect = finite & np.array([community.can_jump(edit) for edit in edits]) & ~unsound
+    suspect = finite & _may_jump(community, edits, found, np.where(size == 0, 1, size)) & ~unsound
 
     def windows(wanted: np.ndarray, wide: bool) -> Iterator[tuple[tuple[np.ndarray, ...], _Slopes]]:
         for group in (moving, ~moving):
@@ -241,7 +251,9 @@ def _derivatives(
         value, error = found["value"][place], found["error"][place]
         smooth = ~slopes.jump & (slopes.bend <= _ERRORS * slopes.error + _PRECISE * np.abs(slopes.value))
         better = (found["method"][place] == 1) | slopes.differs_from(value, error)
-        _use(found, place, slopes, (suspect & vague)[place] & smooth & better)
+        # A record has only so many kinds of year, so its rate is a staircase, however even the steps look.
+        stairs = not any(form.varies_as(Distribution) for form in community.structure.forms)
+        _use(found, place, slopes._replace(jump=slopes.jump | stairs), (suspect & vague)[place] & smooth & better)
 
     failed = ~np.isfinite(found["value"]) | ~finite
     return found | {

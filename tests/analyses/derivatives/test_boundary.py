@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG_6A, KC2009, assert_within, plants, words
@@ -76,3 +77,14 @@ def test_a_crossing_beside_values_that_fail_is_found_at_any_scale():
         jc.models.BevertonHolt(G=1, Y=50, s=0, alpha=1), "alpha[1,2]", {"alpha[2,2]": scales}, invaders=1
     )
     np.testing.assert_allclose(found.threshold.squeeze(), scales, rtol=1e-4)
+
+
+def test_a_pole_is_no_crossing_and_a_narrow_peak_is_found_near_the_value():
+    def growth(N, K, T, best):
+        return jnp.exp(0.5 * (1 + jnp.exp(-((T - best) ** 2)) - N.sum() / K))
+
+    model = jc.from_growth(growth, K=[2e6, 3e6], T=293.4, best=[293, 294])
+    capacity = jc.boundary(model.replace(T=293.5), "K1", invaders=1)
+    assert capacity.threshold.item() == pytest.approx(3e6, rel=1e-4)
+    warmth = jc.boundary(model.replace(K=1), "T", invaders=1, tolerance=1e-7)
+    assert warmth.threshold.item() == pytest.approx(293.5, abs=1e-3)

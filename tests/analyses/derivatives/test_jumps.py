@@ -10,6 +10,8 @@ import jaxcoexist as jc
 
 STEPS = {"where": lambda x: jnp.where(x > 0, 1.0, 0.0), "sign": lambda x: (1 + jnp.sign(x)) / 2}
 STEPS["floor"] = lambda x: 1 + jnp.floor(jnp.tanh(x) / 2)
+STEPS["x / |x|"] = lambda x: (1 + x / jnp.abs(x)) / 2
+STEPS["steep"] = lambda x: (1 + jnp.tanh(1e7 * x)) / 2
 
 
 def germinating(step, overlap=0.5, c=(0.3, -10)):
@@ -19,7 +21,7 @@ def germinating(step, overlap=0.5, c=(0.3, -10)):
     return jc.from_growth(growth, rain=jc.env.Normal(0, 1), c=c, Y=[10, 10])
 
 
-@pytest.mark.parametrize("name", [slow(name, when=name != "where") for name in STEPS])
+@pytest.mark.parametrize("name", [slow(name, when=name not in ("where", "x / |x|")) for name in STEPS])
 def test_a_threshold_on_noise_has_the_slope_of_its_probability(name):
     c = np.array([-1, 0, 0.002, 0.3, 2])
     found = jc.sensitivity(germinating(STEPS[name]), ["c1", "Y1"], {"c1": c}, invaders=1).squeeze()
@@ -48,6 +50,14 @@ def test_a_jump_that_is_reached_through_the_state_counts():
     found = jc.sensitivity(Store(need=[2, -99], rain=jc.env.Normal(0, 1), gain=2), "gain", invaders=1, steps=100_000)
     assert_within(found.derivative, np.log(2) * norm.pdf(1) / 2, found.derivative_se)
     assert found.derivative_se < 0.01
+
+
+def test_a_threshold_on_a_record_is_flat_or_flagged():
+    rain = jc.env.Series([210, 340, 125, 480, 290, 610, 175, 395, 260, 530], resample=True)
+    model = germinating(STEPS["where"], c=(300, 0)).replace(rain=rain)
+    found = jc.sensitivity(model, "c1", {"c1": [230, 310, 440, 1000]}, invaders=1).squeeze()
+    assert ((abs(found.derivative) < 1e-9) | found.jc.mask("jump")).all()
+    assert found.status[-1] == 0
 
 
 def test_a_where_that_never_switches_leaves_the_derivative_exact():
