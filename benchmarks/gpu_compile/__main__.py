@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxcoexist as jc
-from benchmarks.gpu_compile import counting
+from benchmarks.gpu_compile import counting, host, operations
 from benchmarks.gpu_compile.targets import TARGETS, Compiled, Target
 from benchmarks.gpu_compile.works import CELLS, PLANTS, WORKS, Work
 from jaxcoexist.engine.backends import compiling, devices
@@ -89,6 +89,12 @@ def _pure_function(target: Target) -> Compiled:
         return target.compile(lambda a: jc.invasion_rates(PLANTS.replace(a=a))[0], np.float64(1))
 
 
+def _compile_every_operation(target: Target) -> None:
+    for dtype in (np.float64, np.float32):
+        with jax.enable_x64(dtype is np.float64):
+            target.compile(operations.fused, np.zeros((2, 256), dtype))
+
+
 def _rows(target: Target, only: str) -> Iterator[Row]:
     for work in WORKS:
         for path in ("xla", "fused")[: 1 + work.fused]:
@@ -128,10 +134,14 @@ def main() -> None:
     print("|---" * 8 + "|")
     options.output.parent.mkdir(parents=True, exist_ok=True)
     for name in [options.gpu] if options.gpu else TARGETS:
+        if options.only in "operations":
+            _compile_every_operation(TARGETS[name])
         for row in _rows(TARGETS[name], options.only):
             print(_line(row), flush=True)
             rows.append(row)
             options.output.write_text(json.dumps(rows, indent=1) + "\n")
+    if options.only in "host":
+        host.report()
     if found := [fault for row in rows for fault in faults(row)]:
         raise SystemExit("\n".join(found))
 

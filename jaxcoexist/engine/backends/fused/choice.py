@@ -28,8 +28,10 @@ _LOOPS = devices.Loops(counted=True, in_registers=True)
 _SAMPLE = 4
 # In chaos, rounding makes two independent runs of the two paths. Chance seldom puts those this many errors apart.
 _ERRORS = 5
-# Errors from 25 batches of two such runs stay within this factor of each other.
+# Errors from 25 batches of two such runs mostly stay within this factor of each other.
 _ERROR_RATIO = 10
+# The share of cells that may differ in status or error, as those do in which chaos ends at a time set by rounding.
+_BY_CHANCE = 1 / _SAMPLE
 # For each kernel that has been tried: None if it passed, or else why it is not used.
 _VERDICTS: dict[Hashable, str | None] = {}
 
@@ -71,6 +73,8 @@ def attempt(plain: Calls) -> Results | None:
             return results
         except NotFusableError as error:
             reason = f"it cannot express {error}"
+        except MismatchError as error:
+            reason, insisted = f"in a few cells that were checked, {error}", True
         except Exception as error:
             reason, insisted = f"it failed ({type(error).__name__}: {str(error).partition(chr(10))[0]})", True
         _VERDICTS[key] = reason
@@ -90,20 +94,24 @@ def check(results: Results, plain: Calls) -> None:
     loops = dataclasses.replace(plain.tuning.loops, stop_early=False)
     settings = dataclasses.replace(plain.settings, sized_for=0)
     expected = dataclasses.replace(sample, loops=loops, settings=settings).results()
-    if difference := differs({name: x[np.ix_(rows, columns)] for name, x in results.items()}, expected):
+    found = {name: x[np.ix_(rows, columns)] for name, x in results.items()}
+    if difference := differs(found, expected) or _errors_differ(found, expected):
         raise MismatchError(difference)
 
 
 def differs(found: Results, expected: Results) -> str | None:
-    """How the rates of some cells disagree with those that are expected, or None if they agree."""
-    # A status that hangs on a chaotic path may differ by chance, but only in a few cells.
-    if (changed := found["status"] != expected["status"]).mean() > 1 / _SAMPLE:
+    """How the statuses or rates of some cells disagree with the plain path's, or None if they agree."""
+    if (changed := found["status"] != expected["status"]).mean() > _BY_CHANCE:
         return f"{changed.sum()} of {changed.size} statuses differ from the plain path's"
-    trusted = (expected["status"] == Status.OK) & (found["status"] == Status.OK)
-    rate, error, wanted, allowed = (one[name][trusted] for one in (found, expected) for name in ("rate", "rate_se"))
-    if not (abs(rate - wanted) <= _ERRORS * np.hypot(error, allowed)).all():
-        return f"rates differ from the plain path's by up to {abs(rate - wanted).max():.2g}"
-    slack = _ERROR_RATIO * rounding(wanted)
-    if not ((error <= _ERROR_RATIO * allowed + slack) & (allowed <= _ERROR_RATIO * error + slack)).all():
-        return "errors differ from the plain path's"
+    trusted = (expected["status"] == Status.OK) & ~changed
+    gap, error = abs(found["rate"] - expected["rate"])[trusted], np.hypot(found["rate_se"], expected["rate_se"])
+    if not (gap <= _ERRORS * error[trusted]).all():
+        return f"rates differ from the plain path's by up to {gap.max():.2g}"
     return None
+
+
+def _errors_differ(found: Results, expected: Results) -> str | None:
+    """A wrong rate could otherwise hide behind a large error."""
+    errors = found["rate_se"], expected["rate_se"]
+    apart = np.maximum(*errors) > _ERROR_RATIO * (np.minimum(*errors) + rounding(expected["rate"]))
+    return "errors differ from the plain path's" if apart.mean() > _BY_CHANCE else None

@@ -23,8 +23,8 @@ from jaxcoexist.engine.kernel import Program
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Inputs
 
-# A lane follows one row's residents, and this many invaders beside them.
-_COLUMNS_A_LANE = 16
+# A lane follows one row's residents, and this many invaders beside them. Twice as many all but fill its registers.
+_COLUMNS_A_LANE = 8
 
 
 class _Lanes(NamedTuple):

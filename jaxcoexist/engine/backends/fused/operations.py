@@ -53,6 +53,12 @@ def _power(x: Number, y: Number) -> Number:
     return lax.pow(x, y.astype(x.dtype))
 
 
+def _round_to_even(x: Number) -> Number:
+    below = jnp.floor(x)
+    is_odd = below - 2 * jnp.floor(below / 2) == 1
+    return jnp.where((x - below > 0.5) | ((x - below == 0.5) & is_odd), below + 1, below)
+
+
 _maximum, _minimum = _extreme(lax.gt, lax.bitwise_or), _extreme(lax.lt, lax.bitwise_and)
 REWRITTEN: dict[str, Callable[..., Number]] = {
     "add_any": lax.add,
@@ -62,6 +68,7 @@ REWRITTEN: dict[str, Callable[..., Number]] = {
     "max": _maximum,
     "min": _minimum,
     "pow": _power,
+    "round": _round_to_even,
     "select_n": _select,
 }
 _OF_ONE = "abs acos asin atan cbrt ceil cos cosh exp exp2 expm1 floor log log1p neg rsqrt sign sin sinh sqrt square tan"
@@ -78,6 +85,8 @@ def apply(equation: JaxprEqn, operands: Sequence[Number]) -> Number:
         return numeric.apply(name, [np.asarray(x) for x in operands], params.items()).astype(result.dtype)[()]
     if name == "select_n" and is_constant(operands[0]):
         return operands[1 + int(operands[0])]
+    if name == "round" and params["rounding_method"] != lax.RoundingMethod.TO_NEAREST_EVEN:
+        raise NotFusableError("rounding away from zero")
     shape = np.broadcast_shapes(*(x.shape for x in operands))
     operands = [spread(x, shape) for x in operands]
     if name == "convert_element_type":

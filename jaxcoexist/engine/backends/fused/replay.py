@@ -168,10 +168,10 @@ class Replay:
         outs = [variable.aval for variable in equation.outvars]
         if name in _INLINED:
             return self.run(jaxprs.body(equation), operands)
-        if name == "scan":
-            return self._scan(equation, operands)
-        if name == "while":
-            return self._while(equation, operands)
+        if name in ("scan", "while"):
+            # A loop reads what it is given on every turn, so it must not update that in place.
+            read_only = [LaneArray(x.shape, x.dtype, x.at) for x in operands]
+            return (self._scan if name == "scan" else self._while)(equation, read_only)
         if name == "dynamic_update_slice" and isinstance(target := operands[0], _Stored):
             return [self._update(target, operands[1], arrays.starts_of(operands[2:], target.shape, operands[1].shape))]
         if name in ("split", "unstack"):
@@ -211,7 +211,7 @@ class Replay:
         for k in stored.keys() & range(loop.carries):
             self.copy(first[k], stored[k].memory)
         if sum(x.size for k, x in enumerate(first) if k not in stored) > _MOST_CARRIED:
-            raise NotFusableError("more variables than fit in registers")
+            raise NotFusableError("a loop with more variables than fit in registers")
         return _Carry(first, stored, uniform)
 
     def _scan(self, equation: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray]:

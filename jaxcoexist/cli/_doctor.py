@@ -1,0 +1,147 @@
+"""``jaxcoexist doctor``: check each path on each kind of device, and print a report in Markdown."""
+
+from __future__ import annotations
+
+import argparse
+import platform
+import time
+import warnings
+from collections.abc import Iterator
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+
+import jaxcoexist as jc
+from jaxcoexist.contract.model import Model
+from jaxcoexist.engine.backends import devices
+from jaxcoexist.engine.backends.fused import choice
+
+_PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "numpy")
+# Fixed, so that no cell is run on and every device does the same work.
+_RUN: dict[str, Any] = {"burn_in": 1000, "steps": 10_000, "invaders": 1, "progress": False}
+# The side of the grid that is compared with the CPU, and that Pallas's interpreter is given.
+_SMALL_SIDE = 16
+_REFERENCE_CELLS = 4
+
+
+class _Case(NamedTuple):
+    name: str
+    model: Model
+    ranges: dict[str, tuple[float, float]]
+    # Sides of planes that keep each kind of device busy for a moment.
+    cpu_side: int
+    gpu_side: int
+
+    def over(self, side: int) -> dict[str, np.ndarray]:
+        return {name: np.linspace(*ends, side) for name, ends in self.ranges.items()}
+
+
+class _Row(NamedTuple):
+    device: str
+    path: str
+    plane: str
+    against_reference: str = ""
+    against_cpu: str = ""
+    first_call: str = ""
+    cells_a_second: str = ""
+
+    @property
+    def failed(self) -> bool:
+        return any(text.startswith("FAILED") for text in self)
+
+
+def _cases() -> list[_Case]:
+    plants = jc.models.SeedPredation(G=0.5, Y=[30, 50], s=[0.8, 0.4], a=1, sp=0.5)
+    annuals = jc.models.BevertonHolt(G=jc.env.Beta(2, 2), Y=[5, 6], s=0.8, alpha=1)
+    return [
+        _Case("shared", plants, {"Y1": (5, 100), "Y2": (5, 100)}, 256, 2048),
+        _Case("unshared, random", annuals, {"Y2": (4, 8), "s2": (0.5, 0.9)}, 64, 512),
+    ]
+
+
+def _setting() -> Iterator[str]:
+    yield f"- jaxcoexist {jc.__version__}, Python {platform.python_version()}, {platform.platform()}"
+    found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
+    yield "- " + ", ".join(f"{name} {package.version}" for name, package in found.items() if package)
+    yield f"- cpu: {platform.machine()}, {devices.cores()} cores"
+    for number, device in enumerate(_gpus()):
+        memory = (device.memory_stats() or {}).get("bytes_limit", 0) / 1e9
+        runtime = " ".join(device.client.platform_version.split())
+        yield f"- gpu:{number}: {device.device_kind}, {memory:.0f} GB for JAX, {runtime}"
+    if not _gpus():
+        yield "- JAX finds no GPU."
+
+
+def _gpus() -> list[jax.Device]:
+    try:
+        return devices.named("gpu")
+    except ValueError:
+        return []
+
+
+def _timed(case: _Case, side: int, options: dict[str, Any]) -> tuple[xr.Dataset, float]:
+    start = time.perf_counter()
+    return jc.sweep(case.model, case.over(side), **options), time.perf_counter() - start
+
+
+def _against_reference(case: _Case, side: int, options: dict[str, Any]) -> str:
+    check = jc.verify(case.model, case.over(side), cells=_REFERENCE_CELLS, **options)
+    agreeing = int((check.verdict == check.verdict.attrs["flag_meanings"].split().index("agrees")).sum())
+    if check.attrs["disagreements"] or not agreeing:
+        return f"FAILED: {agreeing} of {check.verdict.size} rates agree"
+    return f"{agreeing} rates agree"
+
+
+def _against_cpu(case: _Case, result: xr.Dataset) -> str:
+    part = result.isel({name: slice(None, None, result.sizes[name] // _SMALL_SIDE) for name in case.ranges})
+    on_cpu = jc.sweep(case.model, {name: part[name].values for name in case.ranges}, device="cpu", path="xla", **_RUN)
+    found, expected = ({name: x[name].values for name in ("rate", "rate_se", "status")} for x in (part, on_cpu))
+    difference = choice.differs(found, expected)
+    return f"FAILED: {difference}" if difference else f"{part.rate.size} rates agree"
+
+
+def _examine(device: str, path: str, case: _Case) -> _Row:
+    interpreted = (device, path) == ("cpu", "fused")
+    side = _SMALL_SIDE if interpreted else case.cpu_side if device == "cpu" else case.gpu_side
+    row = _Row(device, path + ", interpreted" * interpreted, f"{case.name}, {side} x {side}")
+    if path == "fused" and (reason := choice.unsupported(devices.named(device)[0])):
+        return row._replace(against_reference=f"not tried: {reason}")
+    options = _RUN | {"device": device, "path": path}
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result, first = _timed(case, side, options)
+            if "fused" not in result.attrs["path"] and path == "fused":
+                return row._replace(against_reference=f"FAILED: {' '.join(str(one.message) for one in caught)}")
+            return row._replace(
+                first_call=f"{first:.1f} s",
+                cells_a_second="" if interpreted else f"{side**2 / _timed(case, side, options)[1]:,.0f}",
+                against_reference=_against_reference(case, side, options),
+                against_cpu="" if (device, path) == ("cpu", "xla") else _against_cpu(case, result),
+            )
+    except Exception as error:
+        return row._replace(against_reference=f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:200]}")
+
+
+def _checks() -> Iterator[tuple[str, str, _Case]]:
+    """The first GPU of each kind speaks for the others. With a GPU, the interpreter has nothing to add."""
+    kinds = {device.device_kind: f"gpu:{number}" for number, device in reversed(list(enumerate(_gpus())))}
+    routes = [(name, path) for name in sorted(kinds.values()) for path in ("xla", "fused")] or [("cpu", "fused")]
+    return ((device, path, case) for device, path in [("cpu", "xla"), *routes] for case in _cases())
+
+
+def doctor(options: argparse.Namespace) -> None:
+    print(*_setting(), sep="\n", end="\n\n")
+    print("| device | path | plane | against the reference | against the CPU | first call | cells a second |")
+    print("|---" * len(_Row._fields) + "|", flush=True)
+    rows = []
+    for check in _checks():
+        rows.append(_examine(*check))
+        print(f"| {' | '.join(rows[-1])} |", flush=True)
+    print(f"\nA cell is one invader for {_RUN['burn_in'] + _RUN['steps']:,} years, in float64.")
+    if failed := sum(row.failed for row in rows):
+        raise RuntimeError(f"{failed} of {len(rows)} checks failed. Please report the table, and avoid those paths.")
+    print("No check failed.")
