@@ -26,7 +26,9 @@ def test_every_accepted_operation_is_among_those_compiled():
 
 def test_every_operation_gives_what_jax_gives(x64):
     special = [np.nan, np.inf, -np.inf, 0, 0.5, 1.5, -0.5]
-    pairs = np.concatenate([np.random.default_rng(0).normal(size=(2, 100)), np.reshape(np.meshgrid(special, special), (2, -1))], 1)
+    pairs = np.concatenate(
+        [np.random.default_rng(0).normal(size=(2, 100)), np.reshape(np.meshgrid(special, special), (2, -1))], 1
+    )
     found = jax.jit(functools.partial(samples.fused, interpreted=True))(pairs)
     np.testing.assert_allclose(found, jax.jit(samples.every_operation)(pairs), rtol=1e-13)
 
@@ -40,7 +42,9 @@ def moves(x, table):
 def indexes(x, table):
     k = (x[0] * 60).astype(int)
     row = table.at[jnp.array([k, 3])].get(mode="fill", fill_value=-1)
-    return jnp.concatenate([row.ravel(), lax.dynamic_slice(x, (k % 7,), (2,)), lax.dynamic_update_slice(x, x[:2], (k,))])
+    return jnp.concatenate(
+        [row.ravel(), lax.dynamic_slice(x, (k % 7,), (2,)), lax.dynamic_update_slice(x, x[:2], (k,))]
+    )
 
 
 def records(x, table):
