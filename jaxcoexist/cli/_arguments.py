@@ -215,8 +215,9 @@ def parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--select", action="append", default=[], metavar="DIMENSION=VALUE", help="fix a dimension at its nearest value"
     )
+    doctor = commands.add_parser("doctor", help="check and time this machine's CPU and GPUs")
     for command in (*writers, plot):
         command.add_argument("--force", action="store_true", help="overwrite files that exist")
-    for command in (models, *writers, plot):
+    for command in (models, doctor, *writers, plot):
         command.add_argument("--traceback", action="store_true", help="show where an error came from")
     return top

@@ -31,7 +31,15 @@ Job = tuple[Path, Callable[[xr.Dataset, Path], None]]
 
 
 def dispatch(options: argparse.Namespace) -> None:
-    {"models": _models, "fit": _fits.fit, "plot": _plot, "verify": _verify}.get(options.command, _analyse)(options)
+    others = {"models": _models, "fit": _fits.fit, "plot": _plot, "verify": _verify, "doctor": _doctor}
+    others.get(options.command, _analyse)(options)
+
+
+def _doctor(options: argparse.Namespace) -> None:
+    # Pallas is slow to import.
+    from jaxcoexist.cli._doctor import doctor
+
+    doctor()
 
 
 def _models(options: argparse.Namespace) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import platform
 import time
 import warnings
@@ -133,7 +132,7 @@ def _checks() -> Iterator[tuple[str, str, _Case]]:
     return ((device, path, case) for device, path in [("cpu", "xla"), *routes] for case in _cases())
 
 
-def doctor(options: argparse.Namespace) -> None:
+def doctor() -> None:
     print(*_setting(), sep="\n", end="\n\n")
     print("| device | path | plane | against the reference | against the CPU | first call | cells a second |")
     print("|---" * len(_Row._fields) + "|", flush=True)

@@ -16,7 +16,6 @@ from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcoexist.engine.backends.fused.arrays import LaneArray, ravel
-from jaxcoexist.engine.backends.fused.operations import NotFusableError
 from jaxcoexist.engine.backends.fused.replay import LANES, Memory, Replay, memory_needed
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Program
@@ -90,7 +89,8 @@ def in_lanes(
     operands = [x for x, wanted in zip([*padded, *jax.tree.leaves(shared)], used, strict=True) if wanted]
     sizes = [(memory_needed(closed), jnp.result_type(float)), *((x.size, _in_memory(x.dtype)) for x in results)]
     if max(size for size, _ in sizes) * total > np.iinfo(np.int32).max:
-        raise NotFusableError("more numbers than a 32-bit index can reach")
+        # This makes the caller try fewer cells.
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: more numbers than a 32-bit index can reach")
     kernel = functools.partial(_kernel, closed, sum(used[: len(padded)]), total)
     outputs = [jax.ShapeDtypeStruct((max(size, 1) * total,), dtype) for size, dtype in sizes]
     _, *found = _pallas_call(kernel, outputs, total // LANES, interpreted)(*map(_flat, operands))
