@@ -9,8 +9,10 @@ LOWEST_PYTHON ?= 3.11
 TESTS ?= -n 2 --dist loadfile
 UV ?= $(BIN)/uv
 ENVS ?= .venv
+# For gpu-compile. The fused path is used only with the versions that this has passed.
+GPU_JAX ?= 0.10.2
 
-.PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures bench notebooks docs
+.PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures bench gpu-compile notebooks docs
 
 demo: .venv/core
 	$(BIN)/python -m sweeps.kc2008_fig6
@@ -35,6 +37,16 @@ figures: .venv/core
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks
+
+# It needs Linux, and no GPU.
+gpu-compile: $(ENVS)/gpu-$(GPU_JAX)/installed
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 $(<D)/bin/python -m benchmarks.gpu_compile $(GPU_FLAGS)
+
+$(ENVS)/gpu-$(GPU_JAX)/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile -e . nvidia-cuda-nvcc-cu12 \
+		$(addsuffix ==$(GPU_JAX),jax jaxlib jax-cuda12-plugin jax-cuda12-pjrt)
+	touch $@
 
 notebooks: .venv/notebooks
 	$(BIN)/jupyter notebook notebooks

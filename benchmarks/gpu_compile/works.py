@@ -36,7 +36,7 @@ WORKS = (
     Work("sweep, random", jc.sweep, _RANDOM, _SHARED, fused=True),
     Work("sweep, shared, float32", jc.sweep, PLANTS, _SHARED, {"dtype": "float32"}, fused=True),
     Work("swept Beta distribution", jc.sweep, _RANDOM, _WEATHER),
-    Work("continuous model", jc.sweep, _CONTINUOUS, {"w": np.linspace(1, 2, CELLS)}),
+    Work("continuous model", jc.sweep, _CONTINUOUS, {"w": np.linspace(1, 2, CELLS)}, fused=True),
     Work("30 species", jc.sweep, _THIRTY, _SHARED),
     Work("sensitivity", jc.sensitivity, PLANTS, _UNSHARED, {"parameters": ["Y1", "Y2"]}),
     Work("partition", jc.partition, _RANDOM, _UNSHARED),

@@ -1,5 +1,6 @@
 """The fused path, in Pallas's interpreter: against the reference, and when it is not to be trusted."""
 
+import itertools
 import json
 import shutil
 import types
@@ -61,7 +62,6 @@ def test_the_fused_path_follows_the_reference(model, over, x64):
     for place in np.ndindex(found.rate.shape):
         here = model.replace(**{name: values[k] for (name, values), k in zip(over.items(), place, strict=True)})
         growth = evaluate(here, years, stagger(2) * [0, 1]).growth[burn_in:, 0]
-        # The engine may correct the plain mean, but only by about the error of that mean.
         assert found.rate.values[place] == pytest.approx(growth.mean(), abs=1e-8)
 
 
@@ -76,6 +76,18 @@ def test_both_paths_see_the_same_random_years(model, options):
     np.testing.assert_array_equal(fused.status, plain.status)
     for name in ("rate", "rate_se"):
         np.testing.assert_allclose(fused[name], plain[name], atol=1e-5 if options else 1e-11)
+
+
+@pytest.mark.slow
+def test_each_lane_takes_its_own_steps_through_a_differential_equation(x64):
+    model = jc.models.LotkaVolterra(r=[1, 1], alpha=[[1, 0.5], [0.5, 0.25]])
+    over = {"r2": [0.05, 0.3, 3], "r1": [1, 2]}
+    found = jc.sweep(model, over, path="fused", burn_in=0, steps=5, invaders=1).squeeze("invader")
+    assert found.attrs["path"] == "fused"
+    evaluate, years = reference.evaluator(model), reference.draw_years(model, 5, 0)
+    for r2, r1 in itertools.product(*over.values()):
+        growth = evaluate(model.replace(r=[r1, r2]), years, stagger(2) * [0, 1]).growth[:, 0]
+        assert found.rate.sel(r1=r1, r2=r2).item() == pytest.approx(growth.mean(), abs=1e-6)
 
 
 @pytest.mark.slow

@@ -67,12 +67,18 @@ def takes_its_own_time(x, table):
     return jnp.concatenate([jnp.stack([y, turns]), seen])
 
 
+def branches(x, table):
+    return lax.cond(x[0] > 0.5, lambda: jnp.diagonal(x[:4].reshape(2, 2)), lambda: table[0] * x[1])
+
+
 def updates_a_record_on_every_turn(x, table):
     path = lax.scan(lambda y, _: (y + 1, y), x[0], length=4)[1]
     return lax.scan(lambda _, k: (0, lax.dynamic_update_index_in_dim(path, 0.0, k, 0).sum()), 0, jnp.arange(4))[1]
 
 
-@pytest.mark.parametrize("function", [moves, indexes, records, takes_its_own_time, updates_a_record_on_every_turn])
+@pytest.mark.parametrize(
+    "function", [moves, indexes, branches, records, takes_its_own_time, updates_a_record_on_every_turn]
+)
 def test_arrays_and_loops_give_what_jax_gives(function, x64):
     # More lanes than one block has, and not a whole number of blocks.
     x = np.random.default_rng(1).uniform(size=(6, 150))

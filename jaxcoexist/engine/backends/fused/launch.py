@@ -34,9 +34,9 @@ class _Lanes(NamedTuple):
     width: int
 
     @classmethod
-    def of(cls, values: Sequence[jax.Array]) -> _Lanes:
+    def of(cls, values: Sequence[jax.Array], widest: int = _COLUMNS_A_LANE) -> _Lanes:
         columns, rows = np.broadcast_shapes((1, 1), *(value.shape for value in values))
-        width = math.gcd(columns, _COLUMNS_A_LANE)
+        width = math.gcd(columns, widest)
         return cls(rows, columns // width, width)
 
     @property
@@ -55,7 +55,9 @@ class _Lanes(NamedTuple):
 
 def execute(program: Program, inputs: Inputs, *, interpreted: bool = False) -> Results:
     """As ``kernel.execute``, for a program that has its schedule and its ``finish`` compiled in."""
-    lanes, schedule = _Lanes.of(inputs.values), program.schedule
+    # In continuous time each column solves the residents' equations for itself, so a lane has nothing to share.
+    widest = 1 if program.plan.structure.continuous else _COLUMNS_A_LANE
+    lanes, schedule = _Lanes.of(inputs.values, widest), program.schedule
     assert schedule is not None and program.finish is not None
 
     def one_lane(values: tuple[jax.Array, ...], shared: Inputs) -> Any:

@@ -168,10 +168,13 @@ class Replay:
         outs = [variable.aval for variable in equation.outvars]
         if name in _INLINED:
             return self.run(jaxprs.body(equation), operands)
-        if name in ("scan", "while"):
-            # A loop reads what it is given on every turn, so it must not update that in place.
+        if name in ("scan", "while", "cond"):
+            # Each turn or branch reads what it is given, so none may update that in place.
             read_only = [LaneArray(x.shape, x.dtype, x.at) for x in operands]
-            return (self._scan if name == "scan" else self._while)(equation, read_only)
+            return {"scan": self._scan, "while": self._while, "cond": self._cond}[name](equation, read_only)
+        if name == "platform_index":
+            branch = next(k for k, names in enumerate(params["platforms"]) if names is None or "cuda" in names)
+            return [_constant(branch, outs[0])]
         if name == "dynamic_update_slice" and isinstance(target := operands[0], _Stored):
             return [self._update(target, operands[1], arrays.starts_of(operands[2:], target.shape, operands[1].shape))]
         if name in ("split", "unstack"):
@@ -213,6 +216,17 @@ class Replay:
         if sum(x.size for k, x in enumerate(first) if k not in stored) > _MOST_CARRIED:
             raise NotFusableError("a loop with more variables than fit in registers")
         return _Carry(first, stored, uniform)
+
+    def _cond(self, equation: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray]:
+        """Where lanes may differ, every branch is taken, as under ``vmap``."""
+        which, branches = operands[0].at(()), equation.params["branches"]
+        if is_constant(which):
+            return self.run(branches[which], operands[1:])
+
+        def chosen(*cases: LaneArray) -> LaneArray:
+            return self.array(cases[0], lambda index: arrays.pick(which, [case.at(index) for case in cases]))
+
+        return list(map(chosen, *(self.run(branch, operands[1:]) for branch in branches)))
 
     def _scan(self, equation: JaxprEqn, operands: list[LaneArray]) -> list[LaneArray]:
         loop, length = _Loop.of(equation), equation.params["length"]
