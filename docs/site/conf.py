@@ -2,6 +2,7 @@
 
 import inspect
 import shutil
+from importlib.resources import files
 from pathlib import Path
 
 from docutils import nodes
@@ -30,10 +31,12 @@ autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 toc_object_entries = False
 smartquotes = False
+highlight_language = "none"
 
 html_theme = "furo"
 html_copy_source = False
-html_static_path = ["style.css"]
+# Without a font made for mathematics, a browser cannot stretch a root over its fraction.
+html_static_path = ["style.css", str(files("ziamath") / "fonts/STIXTwoMath-Regular.ttf")]
 html_css_files = ["style.css"]
 # Browsers typeset MathML themselves, so the site needs no network.
 html_math_renderer = "mathml"
@@ -55,7 +58,9 @@ def _reference():
         for name in module.__all__:
             thing = getattr(module, name)
             if inspect.isclass(thing):
-                lines.append(f".. autoclass:: {name}\n   :members:")
+                # Every model is given a log_growth of its own, which only the base class should show.
+                hidden = "" if thing is jc.Model else "\n   :exclude-members: log_growth"
+                lines.append(f".. autoclass:: {name}\n   :members:{hidden}")
             elif not inspect.ismodule(thing):
                 lines.append(f".. autofunction:: {name}")
         if module is jc:
