@@ -51,9 +51,11 @@ $(ENVS)/gpu-$(GPU_JAX)/installed: pyproject.toml
 notebooks: .venv/notebooks
 	$(BIN)/jupyter notebook notebooks
 
+# The notebook extension leaves files beside its output, so the site is built elsewhere and moved.
 docs: .venv/docs
 	rm -rf site build/docs
-	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/docs . site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site --doctree-dir build/docs/pages . build/docs/html
+	mv build/docs/html site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
