@@ -142,6 +142,10 @@ def as_numbers(name: str, value: Any) -> Any:
 Labels = tuple[Hashable, ...]
 
 
+#: The labels of an axis that was a plain list of labelled things.
+LISTED: Labels = ()
+
+
 class Labelled(NamedTuple):
     """Numbers, and for each axis the labels that came with them or None."""
 
@@ -184,7 +188,7 @@ def labelled(name: str, value: Any) -> Labelled:
     if isinstance(value, Mapping):
         return _stacked(name, list(value.values()), tuple(value))
     if isinstance(value, list | tuple) and has_labels(value):
-        return _stacked(name, value, getattr(value, "_fields", None))
+        return _stacked(name, value, getattr(value, "_fields", LISTED))
     numbers = as_numbers(name, value)
     if hasattr(value, "indexes"):
         axes = [value.indexes.get(dim) for dim in value.dims]

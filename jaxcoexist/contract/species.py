@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcoexist.declared import Labelled, Labels, Parameter, has_labels, is_traced, labelled, suggest
+from jaxcoexist.declared import LISTED, Labelled, Labels, Parameter, has_labels, is_traced, labelled, suggest
 from jaxcoexist.env import Series, Steps
 from jaxcoexist.env._base import Environment
 
@@ -120,8 +120,9 @@ def in_species_order(name: str, value: Labelled, species: Sequence[Hashable], co
         return value
     if any(size != len(named) for size, labels in zip(value.numbers.shape[first:], own, strict=False) if not labels):
         raise ValueError(f"{name} has shape {value.numbers.shape}, but must have a row and a column for each species.")
-    if not own[-1] and positions(name, named, species) != list(range(len(species))):
-        raise _order_in_doubt(name, "its columns")
+    # A table's rows follow its columns, but a plain list could as well follow the model.
+    if (not own[-1] or own[0] == LISTED) and positions(name, named, species) != list(range(len(species))):
+        raise _order_in_doubt(name, "its rows" if own[-1] else "its columns")
     for axis, labels in enumerate(own, first):
         value = value.take(axis, positions(name, labels or named, species))
     return value

@@ -7,7 +7,7 @@ check by eye. Like any plain loop, it loses a population that the equations them
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ from jaxcoexist.env._distributions import Distribution
 
 # A rarer population takes part in the equations at this log density, and its log moves as it would there.
 _FLOOR = -300.0
+_NUDGE = 1e-8
 _SOLVER_TOLERANCE = 1e-10
 # In units of time, so that the solver cannot step over a short season.
 _LONGEST_STEP = 0.25
@@ -42,8 +43,11 @@ class Path(NamedTuple):
 Evaluator = Callable[[Model, dict[str, np.ndarray], np.ndarray], Path]
 
 
-def evaluator(like: Model) -> Evaluator:
-    """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats."""
+def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
+    """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats.
+
+    The start of the ``nudged`` variables is moved a little, since it may be an unstable equilibrium.
+    """
     structure = split(like)[0]
     densities = ("N", *like.populations)
     late = [form for form in structure.varying if _is_drawn_late(form)]
@@ -124,6 +128,7 @@ def evaluator(like: Model) -> Evaluator:
         normals = {form.name: jnp.zeros(form.draw_shape) for form in late}
         first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
         start = _start(structure.build(values(first, first[" time"])), scale)
+        start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
         logs = {name: jnp.log(x) if name in densities else x for name, x in start.items()}
         (last, _), growth = jax.lax.scan(step, (logs, normals), years)
         return last, growth
@@ -142,6 +147,11 @@ def _start(model: Model, scale: jax.Array) -> Arrays:
         N = even * N.reshape(-1, 1) if N.ndim < 2 else jnp.broadcast_to(N, even.shape)
         start |= {"N": N.sum(axis=1) / model._scale(), MIX: _shares(N * scale[:, None], even)}
     return start | {"N": start["N"] * scale}
+
+
+def _nudge(x: jax.Array, seed: int) -> jax.Array:
+    step = _NUDGE * np.random.default_rng(seed).uniform(0.5, 1, x.shape)
+    return jnp.where(x == 0, step, x * (1 - step))
 
 
 def _shares(parts: jax.Array, otherwise: jax.Array) -> jax.Array:

@@ -97,6 +97,8 @@ class Settings:
     steps_unit: int = 0
     # Size the calls for this many rows, so that a selection that shrinks from round to round keeps its kernel.
     sized_for: int = 0
+    # And, where cells share their residents, for this many columns.
+    sized_for_columns: int = 0
     # The default ``steps`` if both lengths were left at theirs, so that a differential equation may rescale them.
     elastic: int = 0
     path: str = "auto"
@@ -134,9 +136,7 @@ class Settings:
     def longer(self) -> list[Settings]:
         """The runs to try, in turn, on cells that have not settled."""
         lengths = [(max(self.burn_in, k * self.burn_in_unit), max(self.steps, k * self.steps_unit)) for k in RUN_ON]
-        return [
-            replace(self, burn_in=b, steps=s, sized_for=0) for b, s in lengths if (b, s) != (self.burn_in, self.steps)
-        ]
+        return [replace(self, burn_in=b, steps=s) for b, s in lengths if (b, s) != (self.burn_in, self.steps)]
 
     def precision(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(self.dtype == "float64")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -49,6 +50,12 @@ class Series(Environment):
         (weighted,) = self._labelled("weights").axes
         if weighted and self._years and tuple(map(str, weighted)) != self._years:
             raise ValueError("Series' weights and values name different years; give one weight for each year.")
+        if not resample and not isinstance(values, Labelled) and _out_of_order(self._years or ()):
+            warnings.warn(
+                "Series' years are out of order, and will be replayed as they stand. Sort the table by year first, "
+                "or pass table.to_numpy() if you mean this order.",
+                stacklevel=2,
+            )
 
     @property
     def _years(self) -> tuple[Any, ...] | None:
@@ -77,6 +84,10 @@ class Series(Environment):
 
 class _YearType(str):
     """The label of a row that is a kind of year rather than one year."""
+
+
+def _out_of_order(years: tuple[str, ...]) -> bool:
+    return all(len(year) == 4 and year.isdigit() for year in map(str, years)) and list(years) != sorted(years)
 
 
 def _with_years(record: Labelled) -> Labelled:

@@ -22,15 +22,15 @@ ADVICE = {
     Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary, widen within. For a niche "
     "difference, one species has no effect on the other.",
     Status.SEVERAL_CROSSINGS: "The rate changes sign more than once in the range. Narrow within to choose one place.",
-    Status.JUMP: "The rate jumps here, as the residents change from one kind of behaviour to another. Sweep across "
+    Status.JUMP: "The rate jumps here, at a threshold or as the residents change their behaviour. Sweep across "
     "this place with starts=8 to see both sides.",
     Status.NOT_AT_EQUILIBRIUM: "The measure needs residents at equilibrium, and these fluctuate. Use jc.sweep for "
     "the outcome and jc.partition for the mechanisms.",
     Status.NOT_COMPUTED: "The run has not reached these cells. Make the same call with the same store to finish it.",
-    Status.TOO_SHORT: "The environment changes so slowly that the run holds too few independent spells, and the "
-    "error is too small. Raise steps.",
-    Status.ROUNDED_TO_ZERO: "Rounding in the equations killed a rare population, so the number is for a community "
-    "without it. Write 1 - exp(-x) as -jnp.expm1(-x).",
+    Status.TOO_SHORT: "The environment or the community changes so slowly that the run holds too few independent "
+    "spells, and the error is too small. Raise steps.",
+    Status.ROUNDED_TO_ZERO: "A rare population was lost to rounding, so the number is wrong. Name it in the "
+    "model's populations, and write 1 - exp(-x) as -jnp.expm1(-x).",
     Status.NOT_DEFINED: "The measure has no value here, as under facilitation or with a singular matrix. For niche "
     'differences, definition="spaak" allows facilitation.',
 }

@@ -43,7 +43,7 @@ def test_every_labelled_matrix(rows, columns):
         table.to_dict("index"),
         {name: ALPHA.loc[name, rows if name == "lotus" else columns] for name in rows},
         ALPHA.loc[columns, columns].reset_index(drop=True),
-        [ALPHA.loc[name, columns] for name in columns],
+        [ALPHA.loc[name] for name in NAMES],
     ):
         np.testing.assert_array_equal(annuals(alpha=form).alpha, ALPHA)
         np.testing.assert_array_equal(annuals(alpha=jc.env.Series([form, form])).alpha.values[1], ALPHA)
@@ -95,3 +95,16 @@ def wet_and_dry(name, frequencies):
 def test_what_cannot_be_matched_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         annuals(**changes())
+
+
+def test_a_plain_list_of_labelled_rows_in_another_order_is_refused():
+    model = jc.models.BevertonHolt(1, 5, 0, 1, species=["poa", "bromus"])
+    rows = [pd.Series({"bromus": 0.1, "poa": 1}), pd.Series({"bromus": 2, "poa": 0.2})]
+    with pytest.raises(ValueError, match="order of its rows is in doubt"):
+        model.replace(alpha=rows)
+    assert model.replace(alpha=[row[::-1] for row in rows]).alpha.tolist() == [[1, 0.1], [0.2, 2]]
+
+
+def test_years_out_of_order_are_not_replayed_in_silence():
+    with pytest.warns(UserWarning, match="out of order"):
+        jc.env.Series(pd.Series([2.0, 1, 3], [2002, 2001, 2003]))

@@ -33,8 +33,8 @@ _SCAN = 64
 _MOST_ROUNDS = 60
 # A second scan lies this far from the model's value, as shares of it, and so fills the first's nearest gaps.
 _NEARBY = (1e-4, 0.2)
-# Few brackets stay open for long, so their calls are sized for no more rows than this.
-_MOST_NARROWED = 512
+# Few brackets stay open for long, so calls are sized for the first number of rows, unless there are over the second.
+_FEW_ROWS, _MANY_ROWS = 128, 512
 # Times that the scan closes in on the edge of a range in which the model fails.
 _ZOOMS = 3
 # A narrowed bracket holds a jump if its rates differ by more than so many errors and so many times the slope's worth.
@@ -51,6 +51,11 @@ class _Scan(NamedTuple):
 
 def _measure(community: Community, values: Values, key: Key, candidates: np.ndarray, settings: Settings) -> np.ndarray:
     grid = overriding({name: value[..., None] for name, value in values.items()}, {key: candidates})
+    rows, columns = Fold.of(community, grid).cells
+    if columns == 1:
+        # So many trajectories repay a kernel of their own.
+        size = 0 if rows > 4 * _MANY_ROWS else max(settings.sized_for, _SCAN)
+        settings = dataclasses.replace(settings, sized_for=size)
     found = evaluate_settled(INVASION, community, grid, settings)
     return np.stack(np.broadcast_arrays(candidates, found["rate"], found["rate_se"], found["status"]))
 
@@ -94,8 +99,6 @@ def _narrow(
 ) -> np.ndarray:
     """Narrow (field, row, column, end) until it is within the tolerance or the rate's own error."""
     shares = not community.edit(key).moves_residents
-    most = len(wanted) if shares else np.clip(3 * wanted.size, _SCAN, _MOST_NARROWED)
-    settings = dataclasses.replace(settings, sized_for=int(most))
     # A root at zero has no size of its own.
     nil = tolerance**2 * np.abs(bracket[_X]).max(axis=-1)
     for _ in range(_MOST_ROUNDS):
@@ -161,7 +164,16 @@ def _survey(community: Community, values: Values, key: Key, scan: _Scan, setting
     return points
 
 
+def _sized(community: Community, values: Values, key: Key, settings: Settings) -> Settings:
+    """Every round and every invader use calls of the same two shapes, since compiling takes longer than running."""
+    (rows, columns), moves = Fold.of(community, values).cells, community.edit(key).moves_residents
+    count = rows * columns if moves else rows
+    size = _MANY_ROWS if count > _MANY_ROWS else min(count, _FEW_ROWS)
+    return dataclasses.replace(settings, sized_for=size, sized_for_columns=_SCAN * moves)
+
+
 def _find(community: Community, values: Values, key: Key, scan: _Scan, settings: Settings, tolerance: float) -> Arrays:
+    settings = _sized(community, values, key, settings)
     points = _survey(community, values, key, scan, settings)
     coarse, crossings = _first_bracket(points)
     fold = Fold.of(community, overriding(values, {key: coarse[_X, ..., 0]}))

@@ -133,6 +133,14 @@ class _Problem:
         return jnp.nan_to_num(loss, nan=1e30), jnp.nan_to_num(gradient, nan=0, posinf=0, neginf=0)
 
 
+def _long_enough(problem: _Problem, points: np.ndarray, settings: Settings) -> Settings:
+    """One length for the whole search: the shortest at which most starts settle, if there is one."""
+    for lengths in (settings, *settings.longer()):
+        if (problem.measure(points, lengths.fixed(), False)["status"] == Status.NOT_SETTLED).any(axis=1).mean() <= 0.5:
+            return lengths.fixed()
+    return settings.fixed()
+
+
 def _descend(
     problem: _Problem, points: np.ndarray, optimizer: Any, settings: Settings, iterations: int, shown: Any
 ) -> Results:
@@ -228,9 +236,8 @@ def optimize(
         space = Space(model, entries, {} if bounds is None else bounds)
         problem = _Problem(model, space, entries, objective, positive_number("margin", margin))
         with bar("optimize", iterations, "iterations", progress) as shown:
-            record = _descend(
-                problem, space.starts(starts, settings.seed), optimizer, settings.fixed(), iterations, shown
-            )
+            points = space.starts(starts, settings.seed)
+            record = _descend(problem, points, optimizer, _long_enough(problem, points, settings), iterations, shown)
 
         # One longer run chooses among the starts and another reports, so that the choice cannot flatter it.
         longer = dataclasses.replace(settings, steps=_LONGER * settings.steps, burn_in=_LONGER * settings.burn_in)

@@ -253,7 +253,9 @@ def _derivatives(
         better = (found["method"][place] == 1) | slopes.differs_from(value, error)
         # A record has only so many kinds of year, so its rate is a staircase, however even the steps look.
         stairs = not any(form.varies_as(Distribution) for form in community.structure.forms)
-        _use(found, place, slopes._replace(jump=slopes.jump | stairs), (suspect & vague)[place] & smooth & better)
+        # So wide a window has the curvature in its mean slope: four thirds of what halving it takes away.
+        slopes = slopes._replace(jump=slopes.jump | stairs, error=np.hypot(slopes.error, 4 / 3 * slopes.bend))
+        _use(found, place, slopes, (suspect & vague)[place] & smooth & better)
 
     failed = ~np.isfinite(found["value"]) | ~finite
     return found | {

@@ -13,9 +13,13 @@ import xarray as xr
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.rates.sweep import rate_variables, sweep
 from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.subdivided import without_mix
 from jaxcoexist.engine import reference
 from jaxcoexist.engine.community import stagger
 from jaxcoexist.engine.settings import RUN_ON, run_length, whole_number
+from jaxcoexist.engine.symbolic.outline import outline
+from jaxcoexist.engine.symbolic.variables import uses
 from jaxcoexist.grid import axes, progress
 from jaxcoexist.grid.run import Options, takes_options
 from jaxcoexist.grid.tiles import Variable, with_error
@@ -36,22 +40,40 @@ _MOST_CANDIDATES = 2**16
 class _Estimate(NamedTuple):
     rate: float
     error: float
+    # A population became exactly zero, which in a plain loop may be the work of rounding.
+    lost: bool = False
 
     def differs_from(self, other: _Estimate) -> bool:
         return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _SOLVER_ERROR
 
+    def verdict_on(self, other: _Estimate) -> int:
+        if self.differs_from(other):
+            return _INCONCLUSIVE if self.lost else _DISAGREES
+        return _INCONCLUSIVE if np.isnan(self.rate) else _AGREES
 
-def _reference_rate(evaluate: reference.Evaluator, model: Model, invader: int, steps: int, seed: int) -> _Estimate:
-    """Over the second half of twice ``steps``. It is NaN if the reference lost a population to rounding."""
-    count = len(model.species)
-    scale = (
-        stagger(count) * (1 - _NUDGE * np.random.default_rng(seed).uniform(size=count)) * (np.arange(count) != invader)
-    )
-    path = evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
-    means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
-    if not np.isfinite(means).all():
-        return _Estimate(np.nan, np.nan)
-    return _Estimate(float(path.growth[steps:, invader].mean()), float(np.std(means, ddof=1)) / _BATCHES**0.5)
+
+class _Judge:
+    """The reference evaluator, with what it needs to know of a model's variables."""
+
+    def __init__(self, model: Model) -> None:
+        sketch = outline(split(model)[0])
+        roles, self._declared = uses(sketch), model.populations
+        self._undeclared = roles.undeclared
+        free = set(without_mix(sketch.state)) - roles.switches - roles.clocks - set(self._declared)
+        self._evaluate = reference.evaluator(model, free)
+
+    def rate(self, model: Model, invader: int, steps: int, seed: int) -> _Estimate:
+        """Over the second half of twice ``steps``."""
+        count = len(model.species)
+        scale = stagger(count) * (1 - _NUDGE * np.random.default_rng(seed).uniform(size=count))
+        scale[invader] = 0
+        path = self._evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
+        means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
+        if not np.isfinite(means).all():
+            return _Estimate(np.nan, np.nan)
+        zeros = dict.fromkeys(self._declared, -np.inf) | dict.fromkeys(self._undeclared, 0)
+        lost = any(np.any(path.last[name] == zero) for name, zero in zeros.items())
+        return _Estimate(path.growth[steps:, invader].mean(), np.std(means, ddof=1) / _BATCHES**0.5, lost)
 
 
 def _sample(result: xr.Dataset, grid: axes.Grid, count: int, seed: int) -> xr.Dataset:
@@ -80,8 +102,9 @@ def verify(
 
     The plain loop calls the model's own functions, with a longer burn-in, another seed and a start moved by 1%.
     The result has each sampled ``rate``, its ``reference`` and a ``verdict``: agrees, disagrees, inconclusive (the
-    plain loop gave no number) or flagged (the sweep did not vouch for the rate). If any disagrees there is a
-    warning, and ``attrs["disagreements"]`` counts them. With ``store=``, a finished sweep is read and not run again.
+    plain loop gave no number, or lost a population to rounding) or flagged (the sweep did not vouch for the rate).
+    If any disagrees there is a warning, and ``attrs["disagreements"]`` counts them. With ``store=``, a finished sweep
+    is read and not run again.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
@@ -96,7 +119,7 @@ def verify(
     length = max(result.attrs["burn_in"], result.attrs["steps"], run_length(model, None, None)[1])
     shown = progress.bar("verify", sample.sizes["cell"], "cells", options.get("progress"))
     with jax.enable_x64(True), captured.afresh(), shown as bar:
-        evaluate = reference.evaluator(model)
+        judge = _Judge(model)
         for row, cell in enumerate(sample.cell.values):
             place = [np.array([index]) for index in np.unravel_index(cell, grid.shape)]
             here = selection.model_at(model, {key: x.item() for key, x in grid.values(place).items()})
@@ -104,10 +127,10 @@ def verify(
                 fast = _Estimate(sample.rate.values[row, column], sample.rate_se.values[row, column])
                 # The reference may itself not have settled, so it must still disagree after the longest run.
                 for factor in (RUN_ON[0], 2 * RUN_ON[-1]):
-                    found[row, column] = slow = _reference_rate(evaluate, here, chosen[column], factor * length, seed)
+                    slow = judge.rate(here, chosen[column], factor * length, seed)
                     if not slow.differs_from(fast):
                         break
-                verdict[row, column] = _INCONCLUSIVE if np.isnan(slow.rate) else int(slow.differs_from(fast))
+                found[row, column], verdict[row, column] = (slow.rate, slow.error), slow.verdict_on(fast)
             bar.update()
     return _report(sample, found, verdict, result.attrs | {"analysis": "verify", "arguments": _with(result, count)})
 

@@ -131,6 +131,8 @@ def _classify(raw: Any, plan: Plan, schedule: Schedule) -> Arrays:
             period[cell] = _continuous_period(orbit[(..., *cell)])
     elif not plan.structure.random:
         period = _discrete_period(orbit, tolerance)
+        # The last of a slow approach to an equilibrium.
+        steady |= period == 1
 
     # Neighbours on a torus part in proportion to time, which a finite run reads as ln(T)/T.
     margin = 2 * exponent.error(plan) + math.log(1 + schedule.steps) / schedule.steps

@@ -65,6 +65,7 @@ class Calls:
         plan, (rows, columns) = self.plan, self.cells
         # Unrolled, one row takes as long as a few, so it needs no kernel of its own.
         rows = self.settings.sized_for or (2 if plan.unrolled and self.cells == (1, 1) and self.arrays else rows)
+        columns = columns if columns == 1 else self.settings.sized_for_columns or columns
         if self.tuning.memory is not None:
             return sizes.for_memory((rows, columns), len(self.devices), self.tuning, self._needs)
         weight = self.kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
@@ -97,6 +98,8 @@ class Calls:
 
         def cut(x: np.ndarray) -> np.ndarray:
             wanted = [size if n > 1 else 1 for n, size in zip(x.shape, shape, strict=True)]
+            # A selection that has shrunk to one row keeps the kernel that it had.
+            wanted[0] = shape[0] if self.cells[0] == 1 or self.settings.sized_for else wanted[0]
             x = x[rows if x.shape[0] > 1 else slice(None), columns if x.shape[1] > 1 else slice(None)]
             missing = [(0, size - n) for n, size in zip(x.shape, wanted, strict=True)]
             return (x if list(x.shape) == wanted else np.pad(x, missing, "edge")).T

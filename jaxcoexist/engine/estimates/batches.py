@@ -17,8 +17,6 @@ from jaxcoexist.engine.schedule import Schedule
 
 # The least error that is ever claimed, relative to 1 plus the value.
 _LEAST_ERROR = {"float64": 1e-12, "float32": 2e-5}
-# Chance gives 25 independent batches a correlation between neighbours above this 2% of the time.
-_CHANCE_CORRELATION = 0.35
 # At this correlation the 25 batches count as one.
 _MOST_CORRELATION = 0.92
 
@@ -55,6 +53,11 @@ class Batches(NamedTuple):
         departures *= column**-0.5
         return cls(lengths, mean, departures)
 
+    def correlation(self, squares: Array) -> Array:
+        """Between neighbouring batches, which shows noise that outlasts one. The plain estimate is biased low."""
+        lag = dot(self.departures[1:], self.departures[:-1]) / library(squares).where(squares > 0, squares, 1)
+        return lag + (1 + 3 * lag) / len(self.lengths)
+
     def error(self, plan: Plan, squares: Array | None = None) -> Array:
         """The standard error by batch means, from the sum of the squared departures."""
         xp, count = library(self.mean), len(self.lengths)
@@ -63,9 +66,7 @@ class Batches(NamedTuple):
         total = dot(self.departures, self.departures) if squares is None or plan.structure.random else squares
         squares = total if squares is None else squares
         if plan.structure.random:
-            # Noise that outlasts a batch shows as correlation between neighbours. Its estimate is biased low.
-            lag = dot(self.departures[1:], self.departures[:-1]) / xp.where(total > 0, total, 1)
-            lag = xp.where(lag > _CHANCE_CORRELATION, xp.minimum(lag + (1 + 3 * lag) / count, _MOST_CORRELATION), 0)
+            lag = xp.clip(self.correlation(total), 0, _MOST_CORRELATION)
             squares = squares * (1 + lag) / (1 - lag)
         error = xp.sqrt(xp.maximum(squares, 0) / ((count - 1) * float(self.lengths.sum()))) + rounding(self.mean)
         return error if xp is np else lax.stop_gradient(error)

@@ -10,7 +10,7 @@ from jaxcoexist.engine.estimates import settling
 from jaxcoexist.engine.estimates.batches import Batches, dot, library, rounding
 from jaxcoexist.engine.loop.averages import History, Totals
 from jaxcoexist.engine.plan import Array, Plan
-from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.schedule import BATCHES, Schedule
 from jaxcoexist.engine.steppers import stepper_for
 from jaxcoexist.engine.steppers.base import Role
 
@@ -24,6 +24,8 @@ _CALMER = 4
 _SLIGHT_CHANGE = 2e-4
 # A straight line puts 75% of the variance between the halves, and chance reaches this once in five million times.
 _SLOPING = 0.7
+# Independent batches are this correlated by chance once in a thousand times.
+_LONG_MEMORY = 0.65
 # The share of the variance that the residents' growth must explain before it is taken out.
 _EXPLAINED = 0.99
 
@@ -100,6 +102,10 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         if (stepper := stepper_for(plan)).has_detail or Role.CLOCK in stepper.roles:
             # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
             moving = moving | halves.sloping
+        if plan.structure.random and len(batches.lengths) == BATCHES:
+            # The community's own memory is not known beforehand.
+            slow = (batches.correlation(halves.squares) > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
+            residents = residents._replace(too_short=residents.too_short | slow)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, halves.squares, totals.history, usable, plan, schedule)
         left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)

@@ -17,7 +17,7 @@ from jaxcoexist.engine.loop.averages import History
 from jaxcoexist.engine.plan import Array, Plan
 from jaxcoexist.engine.schedule import BATCHES, Schedule
 from jaxcoexist.engine.steppers import stepper_for
-from jaxcoexist.engine.steppers.base import Role, floor
+from jaxcoexist.engine.steppers.base import Role, floor, trace
 from jaxcoexist.status import Status
 
 # Log densities, relative to the start.
@@ -137,6 +137,16 @@ def _is_deepening(history: History, watched: Array) -> Mask:
     return (late > -DIED_OUT) & (late > _DEEPENING * early)
 
 
+def _came_back(history: History, undeclared: np.ndarray) -> Mask:
+    """Whether an undeclared population fell out of the range of plain floats, and then rose enough to matter."""
+    back, count = library(history.low).zeros_like(history.returned), len(history.low)
+    for level in np.flatnonzero(undeclared):
+        low, high = history.low[:, level], history.high[:, level]
+        for split in range(1, count, max(count // 5, 1)):
+            back |= (abs(low[:split].min(axis=0)) <= trace(low)) & (high[split:].max(axis=0) > math.exp(floor(high)))
+    return back
+
+
 def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     assert history is not None
     xp, stepper, irregular = library(history.high), stepper_for(plan), plan.structure.irregular
@@ -176,6 +186,7 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     watched = here & (dense | condition) & ~died & ~leaving
     crashing = watched & (species if irregular else dense)
     lowest = xp.where(history.low == -np.inf, np.inf, history.low).min(axis=0)
+    killed = population & here & zero & ~stepper.thresholded[:, None, None] & (lowest < history.first + _RARE)
     return Settling(
         vanishing=died | (leaving & (zero | rare | steady_fall)) | (dense & ~here),
         died=died.any(axis=0),
@@ -183,9 +194,7 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
         fading=(moving & ((watched & faded) | (leaving & (not irregular)))).any(axis=0),
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
         too_short=_MEMORIES_A_BATCH * history.memory > schedule.steps / count,
-        rounded_to_zero=(
-            population & here & zero & ~stepper.switches[:, None, None] & (lowest < history.first + _RARE)
-        ).any(axis=0),
+        rounded_to_zero=killed.any(axis=0) | _came_back(history, stepper.undeclared),
         unbounded=(
             species & here & ((late_peak > history.first + _UNBOUNDED) | (history.high == np.inf).any(axis=0))
         ).any(axis=0),

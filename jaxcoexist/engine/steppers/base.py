@@ -38,6 +38,8 @@ Levels = Float[jax.Array, "variable 1 row"]
 _NUDGE = {"float64": 1e-9, "float32": 1e-4}
 # The log density below which a population is too rare to matter to any other.
 _FLOOR = {"float64": -200.0, "float32": -30.0}
+# As a multiple of the floor. It is just above where wide numbers stop coming out exactly as plain ones.
+_TRACE = 1.75
 
 
 class Role(IntEnum):
@@ -92,6 +94,11 @@ class Year(NamedTuple):
 
 def floor(x: jax.Array | np.ndarray) -> float:
     return _FLOOR[x.dtype.name]
+
+
+def trace(x: jax.Array | np.ndarray) -> float:
+    """A size far below the floor, under which a plain float can no longer be trusted to follow a population."""
+    return math.exp(_TRACE * floor(x))
 
 
 def density(log_x: jax.Array) -> jax.Array:
@@ -236,9 +243,14 @@ class Stepper(ABC):
         return self._by_level(self.is_density)
 
     @functools.cached_property
-    def switches(self) -> np.ndarray:
-        """Which of the levels the equations test, and so may set to zero on purpose."""
-        return self._by_level(self.uses.switches.__contains__)
+    def thresholded(self) -> np.ndarray:
+        """Which of the levels the equations may set to zero on purpose."""
+        return self._by_level(self.uses.thresholded.__contains__)
+
+    @functools.cached_property
+    def undeclared(self) -> np.ndarray:
+        """Which of the levels behave as populations, but are held as plain floats."""
+        return self._by_level(self.uses.undeclared.__contains__)
 
     def is_density(self, name: str) -> bool:
         return name == "N" or name in self.plan.structure.kind.populations

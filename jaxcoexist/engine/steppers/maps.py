@@ -20,7 +20,7 @@ from jaxcoexist.engine import equations
 from jaxcoexist.engine.backends.cells import Cells
 from jaxcoexist.engine.backends.layout import during, join, years_onto_time_axis
 from jaxcoexist.engine.forcing.years import Block, Forcing
-from jaxcoexist.engine.steppers.base import Moment, Passage, State, Stepper, Year, density, floor
+from jaxcoexist.engine.steppers.base import Moment, Passage, State, Stepper, Year, density, floor, trace
 from jaxcoexist.engine.steppers.measure import Measure
 from jaxcoexist.engine.symbolic.outline import has_own_log_growth
 from jaxcoexist.numerics import wide
@@ -80,11 +80,16 @@ class MapStepper(Stepper):
             observed = measure.sums(
                 last.total if at_once else measure.over(cells, values, moments, blocking.years, blocking.group)
             )
-        after = join(last.variables)
+        after = self._revived(join(last.variables))
         high, low = (self.levels(x) for x in lax.stop_gradient(join((last.high, last.low))))
         if self.plan.log_space:
             return Passage(after, high, low, jnp.zeros((1, cells.rows), bool), observed)
         return self._as_logs(state, after, high, low, observed)
+
+    def _revived(self, state: State) -> State:
+        """Leave a trace of an undeclared population that has underflowed. If it comes back, the cell is flagged."""
+        names = self.uses.undeclared if self.plan.nudged else ()
+        return state | {name: jnp.where(state[name] == 0, trace(state[name]), state[name]) for name in names}
 
     def _measures_at_once(self, cells: Cells) -> bool:
         """With nothing to share, a year is measured as it is computed, and its exponentials serve twice.

@@ -12,6 +12,11 @@ from jaxcoexist.engine.symbolic import audit, numeric
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.outline import Outline, numbers
 
+# At this share of its usual size a variable is all but lost in a difference.
+_RARE = 1e-14
+# And at this share it is below any threshold that has a meaning, and still not zero in float32.
+_NEARLY_ZERO = 1e-33
+
 
 @dataclass(frozen=True)
 class Uses:
@@ -21,6 +26,10 @@ class Uses:
     cancelling: tuple[str, ...]
     # Those that are compared or rounded, such as a counter of years. Their exact value may matter.
     switches: frozenset[str]
+    # Those that cross a threshold as they become rare, and so may be set to zero on purpose. Zero itself is none.
+    thresholded: frozenset[str]
+    # Other state that stays at zero once it is there, like a population, but was not declared as one.
+    undeclared: frozenset[str]
     # Those that move by a fixed amount, and so never settle.
     clocks: frozenset[str]
     # Those that only keep a record, and never act on the species.
@@ -51,9 +60,14 @@ def uses(outline: Outline) -> Uses:
     for _ in outline.state:
         acting |= variables(numbers([change.get(name) for change in changes for name in acting - {"N"}]))
     own = without_mix(outline.state) if outline.structure.subdivided else outline.state
+    jumps = list(graph.jumps.intersection(graph.ancestors(stepping)))
+    thresholded = frozenset(name for name in variables(jumps) if _crosses(outline, graph, jumps, name))
+    plain = set(own) - set(outline.structure.kind.populations) - thresholded
     return Uses(
         cancelling=tuple(name for name in ("N", *own) if _cancels(outline, graph, stepping, name)),
-        switches=variables(list(graph.jumps.intersection(graph.ancestors(stepping)))),
+        switches=variables(jumps),
+        thresholded=thresholded,
+        undeclared=frozenset(name for name in plain if _stays_zero(outline, graph, numbers(results.other[name]), name)),
         clocks=frozenset(filter(is_clock, outline.state)),
         idle=frozenset(outline.state) - acting,
     )
@@ -67,11 +81,25 @@ def _increment(graph: Graph, new: int, old: int, continuous: bool) -> list[int]:
     return [new]
 
 
+def _scaled(outline: Outline, graph: Graph, outputs: list[int], name: str, factor: float) -> dict[int, np.ndarray]:
+    """The nodes' values at some unremarkable points, with one variable multiplied by a factor."""
+    inputs = audit.points(outline)
+    return numeric.evaluate(graph, outputs, inputs | {"." + name: factor * inputs["." + name]})
+
+
+def _crosses(outline: Outline, graph: Graph, jumps: list[int], name: str) -> bool:
+    usual, rare = (_scaled(outline, graph, jumps, name, factor) for factor in (1, _NEARLY_ZERO))
+    return any(np.any(usual[number] != rare[number]) for number in jumps if usual[number].dtype.kind != "f")
+
+
+def _stays_zero(outline: Outline, graph: Graph, outputs: list[int], name: str) -> bool:
+    usual, gone = (_scaled(outline, graph, outputs, name, factor) for factor in (1, 0))
+    return all(np.all(gone[number] == 0) and np.any(usual[number] != 0) for number in outputs)
+
+
 def _cancels(outline: Outline, graph: Graph, outputs: list[int], name: str) -> bool:
     """Whether some difference of numbers that are not zero becomes zero when this variable does."""
-    inputs = audit.points(outline)
-    usual = numeric.evaluate(graph, outputs, inputs)
-    gone = numeric.evaluate(graph, outputs, inputs | {"." + name: 0 * inputs["." + name]})
+    usual, rare, gone = (_scaled(outline, graph, outputs, name, factor) for factor in (1, _RARE, 0))
     live = set(outputs)
     for number in reversed(usual):
         operation, arguments, _ = graph.nodes[number]
@@ -82,6 +110,6 @@ def _cancels(outline: Outline, graph: Graph, outputs: list[int], name: str) -> b
             return True
         if operation == "select_n" and gone[arguments[0]].dtype == bool:
             # A careful author avoids the difference where it is small, so only the branch taken there counts.
-            arguments = (arguments[0], *(arguments[1 + int(taken)] for taken in np.unique(gone[arguments[0]])))
+            arguments = (arguments[0], *(arguments[1 + int(taken)] for taken in np.unique(rare[arguments[0]])))
         live.update(arguments)
     return False

@@ -78,6 +78,18 @@ def test_every_analysis_uses_the_same_test():
     assert [result.status.item() for result in results] == [jc.Status.NOT_SETTLED] * 4
 
 
+def test_a_slow_state_neither_misleads_the_search_nor_looks_like_a_cycle():
+    def growth(N, r, K):
+        return jnp.exp(r * (1 - (N + 0.5 * N[::-1]) / K))
+
+    model = jc.from_growth(growth, r=[1, 1e-3], K=[1, 4])
+    assert words(jc.attractor(model, {"r2": [1e-3, 1.2e-3, 1.5e-3, 2e-3]}, absent=1).kind) == ["equilibrium"] * 4
+    design = jc.optimize(
+        model.replace(r2=3e-4), "K1", objective="smallest_change", margin=1e-4, starts=2, iterations=60
+    )
+    assert design.parameters["K1"] == pytest.approx(2, rel=0.02)
+
+
 def test_a_cycle_that_slows_for_ever_is_flagged():
     def game(N, alpha, a, b):
         cycle = jnp.pad(a * np.roll(np.eye(3), 1, 1) + b * np.roll(np.eye(3), 2, 1), (0, 1))
@@ -118,7 +130,9 @@ def test_a_start_on_an_unstable_equilibrium_is_left():
     ids=["a trait at zero", "a symmetric state"],
 )
 def test_other_state_leaves_an_unstable_start_too(start, advance, pressure):
-    found = jc.sweep(with_state(start, advance, pressure), {"e": [0.1, 1e-3, 1e-5]}, invaders=1).squeeze()
+    model = with_state(start, advance, pressure)
+    assert jc.verify(model, invaders=1).verdict.item() == 0
+    found = jc.sweep(model, {"e": [0.1, 1e-3, 1e-5]}, invaders=1).squeeze()
     assert_right_or_flagged(found, -1)
     assert (found.status[:2] == 0).all()
 
@@ -143,6 +157,29 @@ def test_intervals_cover_when_the_environment_has_a_long_memory(autocorrelation)
     runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(400)]
     assert not any(run.status.item() for run in runs)
     assert np.mean([abs(run.rate.item() - truth) <= 1.96 * run.rate_se.item() for run in runs]) >= 0.9
+
+
+@pytest.mark.parametrize("memory", [slow(0.99), slow(0.997)])
+def test_intervals_cover_when_the_model_itself_remembers(memory):
+    class Soil(jc.Model):
+        feels, rain = jc.per_species(), jc.shared()
+
+        def initial(self):
+            return {"water": 0.0}
+
+        def factors(self, N, state):
+            return {"total": N.sum(), **state}
+
+        def growth(self, factors):
+            return jnp.exp(self.feels * factors["water"]) / factors["total"]
+
+        def advance(self, N, state, factors):
+            return {"water": memory * state["water"] + (1 - memory**2) ** 0.5 * self.rain}
+
+    runs = [jc.sweep(Soil([0.1, 0], jc.env.Normal(0, 1)), seed=seed, invaders=1) for seed in range(300)]
+    misses = [abs(run.rate.item()) > 1.96 * run.rate_se.item() for run in runs if run.status == 0]
+    assert len(misses) > 270
+    assert np.mean(misses) <= 0.1
 
 
 def test_a_run_that_is_too_short_for_that_memory_is_flagged():

@@ -57,6 +57,20 @@ def test_a_difference_that_cancels_does_not_kill_a_population(survival):
     assert_within(found.rate, plain_loop(25, survival), found.rate_se + 2e-4, errors=2)
 
 
+def test_a_guard_against_zero_is_no_threshold():
+    model = host_and_parasitoid(lambda N, x: jnp.where(x > 0, N * (1 - jnp.exp(-x)), 0))
+    found = jc.verify(model, invaders=2).squeeze()
+    assert_within(found.rate, plain_loop(25), found.rate_se + 2e-4, errors=2)
+    assert (words(found.status), words(found.verdict)) == ("ok", "inconclusive")
+
+
+def test_an_undeclared_population_is_flagged_only_where_underflow_matters():
+    model = host_and_parasitoid(lambda N, x: -N * jnp.expm1(-x), declared=())
+    found = jc.sweep(model, {"K": [0.5, 10, 60]}, invaders=2).squeeze()
+    assert words(found.status) == ["ok", "ok", "rounded_to_zero"]
+    assert_within(found.rate[:2], [np.log(1.75 / 2), plain_loop(10)], found.rate_se[:2] + 2e-4, errors=2)
+
+
 SPELLINGS = [
     (lambda x: 1 - jnp.exp(-x), lambda x: -np.expm1(-x)),
     (lambda x: -jnp.exp(-x) + 1, lambda x: -np.expm1(-x)),
