@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -150,42 +149,62 @@ def begin(system: System, values: Arrays, given: Given, leg: Leg, before: Stride
     return before._replace(slopes=slopes, pace=pace)
 
 
-def _method(system: System, given: Given, now: Stride, h: Scalar) -> Callable[[methods.Field], Step]:
+def _kept(tree: Any, going: Scalar) -> Any:
+    """The same numbers, in cells that are going. XLA keeps a quotient, where it would work a sum out at every use."""
+    return jax.tree.map(lambda x: x / going, tree)
+
+
+def _step(system: System, given: Given, field: methods.Field, now: Stride, h: Scalar) -> Step:
     size = sizes(system, given, now.y)
-    if not system.stepper.plan.stiff:
-        return lambda field: methods.explicit(field, now.y, now.slopes, h, now.pace.direction * size)
-    scales = size, _term_sizes(system, given, now.slopes[1], h)
-    return lambda field: methods.implicit(field, now.y, now.slopes, h, scales, TOLERANCE[now.y.dtype.name])
+    if system.stepper.plan.stiff:
+        scales = size, _term_sizes(system, given, now.slopes[1], h)
+        return methods.implicit(field, now.y, now.slopes, h, scales, TOLERANCE[now.y.dtype.name])
+
+    def kept(time: Scalar, y: Vector) -> Slopes:
+        slopes, terms = field(time, y)
+        return _kept(slopes, now.going), terms
+
+    return methods.explicit(kept, now.y, now.slopes, h, now.pace.direction * size)
+
+
+def _errors(system: System, given: Given, now: Stride, step: Step, h: Scalar) -> tuple[Scalar, Scalar]:
+    """A step's error as a multiple of what is allowed, and a bound on what it does to the integral of growth."""
+    errors, (_, terms) = lax.stop_gradient((step.errors, step.slopes))
+    of_state = largest(errors[0] / sizes(system, given, now.y, step.y))
+    # A term that is not a number spoils its own integral, and does not hold up the rest.
+    of_terms, terms = (jnp.where(jnp.abs(x) < np.inf, x, 0) for x in (errors[1], terms))
+    excess = jnp.maximum(of_state, largest(of_terms / _term_sizes(system, given, terms, h)))
+    # An error in the state reaches growth once in full, or for as long as the step lasts.
+    return excess / TOLERANCE[h.dtype.name], largest(of_terms) + of_state * (1 + h * largest(terms))
+
+
+def _next_pace(system: System, given: Given, now: Stride, step: Step, wanted: Scalar) -> tuple[Pace, jax.Array]:
+    """After a step that was accepted, and whether stability rather than error sets it."""
+    if system.stepper.plan.stiff:
+        return now.pace._replace(h=wanted), jnp.zeros((), bool)
+    pace, stable = _stable(now.pace, step.image / sizes(system, given, now.y))
+    return pace._replace(h=jnp.minimum(wanted, stable)), stable < wanted
 
 
 def attempt(system: System, values: Arrays, given: Given, leg: Leg, now: Stride) -> Stride:
     """Try one step. The last ends exactly with the leg, and so carries the derivative of the leg's length."""
-    stiff, tolerance, left = system.stepper.plan.stiff, TOLERANCE[now.y.dtype.name], leg.length - now.elapsed
-    is_last = now.pace.h >= left
-    h = jnp.where(is_last, left, now.pace.h)
-    step = _method(system, given, now, h)(_field(system, values, given, leg, now.elapsed))
+    going, is_last = now.going > 0, now.pace.h >= leg.length - now.elapsed
+    h = jnp.where(is_last, leg.length - now.elapsed, now.pace.h)
+    step = _step(system, given, _field(system, values, given, leg, now.elapsed), now, h)
+    taken = lax.stop_gradient(h)
+    excess, error = _errors(system, given, now, step, jnp.abs(taken))
+    excess = _kept(excess, now.going)
+    accepted = going & (excess <= 1)
 
-    errors, (_, terms), taken = lax.stop_gradient((step.errors, step.slopes, jnp.abs(h)))
-    of_state = largest(errors[0] / sizes(system, given, now.y, step.y))
-    # A term that is not a number spoils its own integral, and does not hold up the rest.
-    term_errors, terms = (jnp.where(jnp.abs(x) < np.inf, x, 0) for x in (errors[1], terms))
-    excess = jnp.maximum(of_state, largest(term_errors / _term_sizes(system, given, terms, taken))) / tolerance
-    accepted = excess <= 1
     factor = jnp.clip(_SAFETY * jnp.exp(-0.2 * jnp.log(excess + 1e-20)), _MOST_SHRINKING, _MOST_GROWTH)
     wanted = taken * jnp.where(excess < np.inf, factor, _MOST_SHRINKING)
-    wanted = jnp.where(accepted & is_last, jnp.maximum(wanted, now.pace.h), wanted)
-    pace, stable = (now.pace, np.inf) if stiff else _stable(now.pace, step.image / sizes(system, given, now.y))
-    pace = choose(accepted, pace._replace(h=jnp.minimum(wanted, stable)), now.pace._replace(h=wanted))
+    pace, capped = _next_pace(system, given, now, step, jnp.where(is_last, jnp.maximum(wanted, now.pace.h), wanted))
+    tally = now.tally.seeing(step.y)._replace(error=now.tally.error + error, stiff_steps=now.tally.stiff_steps + capped)
+    moved = Stride(now.going, now.elapsed + taken, step.y, now.integrals + step.integrals, step.slopes, pace, tally)
+    after = choose(accepted, moved, now._replace(pace=now.pace._replace(h=jnp.where(going, wanted, now.pace.h))))
 
-    # An error in the state reaches growth once in full, or for as long as the step lasts.
-    error = now.tally.error + largest(term_errors) + of_state * (1 + taken * largest(terms))
-    tally = now.tally.seeing(step.y)._replace(error=error, stiff_steps=now.tally.stiff_steps + (stable < wanted))
-    moved = Stride(
-        now.going, now.elapsed + lax.stop_gradient(h), step.y, now.integrals + step.integrals, step.slopes, pace, tally
-    )
-    after = choose(accepted & (now.going > 0), moved, now._replace(pace=choose(now.going > 0, pace, now.pace)))
     finished = accepted & is_last
-    failed = (now.going > 0) & ~finished & _is_hopeless(given, leg, after, stiff)
+    failed = going & ~finished & _is_hopeless(given, leg, after, system.stepper.plan.stiff)
     tally = after.tally._replace(steps=now.tally.steps + now.going, failed=jnp.where(failed, 1, now.tally.failed))
     return after._replace(going=jnp.where(finished | failed, 0, now.going), tally=tally)
 
