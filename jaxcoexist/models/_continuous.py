@@ -33,7 +33,22 @@ class LotkaVolterra(ContinuousModel):
         return self.r * (1 - self.alpha @ factors["density"])
 
 
-class ThreeTrophic(ContinuousModel):
+class WithTables(ContinuousModel):
+    """A model whose lists have one value for each column of a table, such as a resource, or one for them all."""
+
+    _columns_of: dict[str, str] = {}
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return super()._shape(self._columns_of[name])[1:] if name in self._columns_of else super()._shape(name)
+
+    def validate(self) -> None:
+        for name, table in self._columns_of.items():
+            given, (wanted,) = super()._shape(name)[0], self._shape(name)
+            if given not in (1, wanted):
+                raise ValueError(f"{name} has {given} values, but {table} has {wanted} columns; they must agree.")
+
+
+class ThreeTrophic(WithTables):
     """Focal species N between any number of resources R and predators P (Chesson & Kuang 2008, Eq. 3).
 
     ::
@@ -56,15 +71,6 @@ class ThreeTrophic(ContinuousModel):
     alphaP = shared(positive=True, ndim=1, default=1.0, doc="reciprocals of their carrying capacities")
     populations = ("R", "P")
     _columns_of = {"v": "c", "rR": "c", "alphaR": "c", "rP": "a", "alphaP": "a"}
-
-    def _shape(self, name: str) -> tuple[int, ...]:
-        return super()._shape(self._columns_of[name])[1:] if name in self._columns_of else super()._shape(name)
-
-    def validate(self) -> None:
-        for name, table in self._columns_of.items():
-            given, (wanted,) = super()._shape(name)[0], self._shape(name)
-            if given not in (1, wanted):
-                raise ValueError(f"{name} has {given} values, but {table} has {wanted} columns; they must agree.")
 
     def initial(self) -> dict[str, Any]:
         return {"N": 0.1, "R": 1 / self.alphaR, "P": 1 / self.alphaP}

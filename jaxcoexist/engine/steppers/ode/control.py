@@ -157,8 +157,10 @@ def _kept(tree: Any, going: Scalar) -> Any:
 def _step(system: System, given: Given, field: methods.Field, now: Stride, h: Scalar) -> Step:
     size = sizes(system, given, now.y)
     if system.stepper.plan.stiff:
+        from jaxcoexist.engine.steppers.ode import implicit
+
         scales = size, _term_sizes(system, given, now.slopes[1], h)
-        return methods.implicit(field, now.y, now.slopes, h, scales, TOLERANCE[now.y.dtype.name])
+        return implicit.step(field, now.y, now.slopes, h, scales, TOLERANCE[now.y.dtype.name])
 
     def kept(time: Scalar, y: Vector) -> Slopes:
         slopes, terms = field(time, y)

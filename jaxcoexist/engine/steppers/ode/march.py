@@ -161,9 +161,11 @@ def _arrive(system: System, values: Arrays, given: Given, route: _Route, before:
 def _finish(system: System, values: Arrays, first: Vector, last: Progress) -> Progress:
     """A density that reaches infinity in finite time is unbounded; any other failure is not a number."""
     blown_up = system.stepper.densities & ((last.y > first + _BLOWN_UP[first.dtype.name]) | (last.y > _HUGE))
-    y = jnp.where(last.tally.failed > 0, jnp.where(blown_up, np.inf, np.nan), last.y)
-    integrals = jnp.where(last.tally.failed > 0, np.nan, last.integrals)
-    return last._replace(y=y, integrals=integrals, tally=last.tally.seeing(y))
+    # A product spoils the derivatives too.
+    failed = last.tally.failed > 0
+    spoilt = jnp.where(failed, np.nan, 1)
+    y = jnp.where(failed & blown_up, np.inf, spoilt * last.y)
+    return last._replace(y=y, integrals=spoilt * last.integrals, tally=last.tally.seeing(y))
 
 
 def spread(tree: Any, lanes: tuple[int, ...]) -> Any:

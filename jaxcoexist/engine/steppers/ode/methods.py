@@ -1,4 +1,4 @@
-"""One step of one cell, by an explicit method or by an implicit one."""
+"""One step of one cell, by an explicit method."""
 
 from __future__ import annotations
 
@@ -37,8 +37,6 @@ ERRORS = (
     -0.45808210592918697,
     1 / 66,
 )
-# The implicit stages are solved to this share of the error that a step is allowed.
-_ROOT_SHARE = 0.01
 
 
 class Step(NamedTuple):
@@ -69,29 +67,3 @@ def explicit(field: Field, y: Vector, first: Slopes, h: jax.Array, direction: Ve
     last, image = slopes_and_image(field, h, after, direction)
     errors = h * _combine(ERRORS, [*stages, last], 0), h * _combine(ERRORS, [*stages, last], 1)
     return Step(after, integrals, errors, last, image)
-
-
-def implicit(field: Field, y: Vector, first: Slopes, h: jax.Array, scales: Slopes, tolerance: float) -> Step:
-    """Diffrax's Kvaerno5. It sees a step of length 1 and changes in units of ``scales``, whatever the model's units."""
-    import diffrax
-    import optimistix
-
-    def packed(slopes: Slopes) -> jax.Array:
-        return jnp.concatenate(slopes) / jnp.concatenate(scales)
-
-    def unpacked(z: jax.Array) -> Slopes:
-        return z[: len(y)] * scales[0], z[len(y) :] * scales[1]
-
-    def scaled(share: jax.Array, z: jax.Array, _: None) -> jax.Array:
-        slopes, terms = field(share * h, y + unpacked(z)[0])
-        # A term that is not a number must not keep the variables from being solved for.
-        return h * packed((slopes, jnp.where(jnp.isfinite(terms), terms, 0)))
-
-    finder = diffrax.VeryChord(rtol=_ROOT_SHARE * tolerance, atol=_ROOT_SHARE * tolerance, norm=optimistix.max_norm)
-    solver, term = diffrax.Kvaerno5(root_finder=finder, scan_kind="lax"), diffrax.ODETerm(scaled)
-    start, end, z = jnp.zeros_like(h), jnp.ones_like(h), jnp.zeros_like(packed(first))
-    z, error, *_ = solver.step(term, start, end, z, None, solver.init(term, start, end, z, None), made_jump=False)
-    change, integrals = unpacked(z)
-    last = field(h, y + change)
-    integrals = jnp.where(jnp.isfinite(last[1]), integrals, last[1])
-    return Step(y + change, integrals, unpacked(error), last, jnp.zeros_like(y))
