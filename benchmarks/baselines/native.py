@@ -19,6 +19,7 @@ _HERE = Path(__file__).parent
 COMPILER = os.environ.get("CC", "cc")
 _FLAGS = {
     "scalar": ["-O2", "-march=native", "-fno-math-errno"],
+    "chemostat": ["-O2", "-march=native", "-fno-math-errno"],
     # Fast maths lets the compiler call the vector exp and log of libmvec.
     "simd": [
         "-O3",
@@ -60,6 +61,12 @@ def _call(name: str, *arguments: Any) -> None:
             for x in kept
         )
     )
+
+
+def chemostat_c(cells: np.ndarray, burn_in: float, steps: float) -> np.ndarray:
+    out = np.empty(len(cells))
+    _call("chemostat", len(out), cells, float(burn_in), float(steps), out)
+    return out
 
 
 def scalar_c(cells: Cells) -> np.ndarray:

@@ -23,6 +23,8 @@ from jaxcoexist.status import Status
 
 # Dropping repeated and unused terms speeds up this many unshared trajectories enough to repay a compilation.
 _WORTH_SPECIALISING = 256
+# A solver holds many arrays for a cell, and the cells of a call wait for the slowest, so its calls are small.
+_SOLVER_WEIGHT = 128
 # A cell with stages or patches weighs as one plain cell for every so many entries of its largest array.
 _ENTRIES_A_WEIGHT = 8
 
@@ -39,6 +41,8 @@ def evaluate(
     fold, arranged = Fold.of(community, values), community.arrange(values)
     arrays = [fold.fold(value).astype(settings.dtype, copy=False) for _, value in arranged]
     edits = [edit for edit, _ in arranged]
+    if community.structure.continuous and fold.cells[1] == 1:
+        kernel = dataclasses.replace(kernel, weight=max(kernel.weight, _SOLVER_WEIGHT))
     if community.masked:
         # What does not vary along the columns costs nothing as the residents', and then all invaders agree.
         edits = [edit._replace(moves_residents=x.shape[1] == 1) for edit, x in zip(edits, arrays, strict=True)]
@@ -47,7 +51,8 @@ def evaluate(
         plain, careful = (
             _plan(kernel, community, edits, settings, log_space) for log_space in (kernel.log_space, True)
         )
-        if plain.structure.continuous:
+        # Diffrax's derivative of an implicit stage raises an error if any cell fails, so none is asked for.
+        if plain.structure.continuous and not kernel.differentiated:
             careful = stiff(careful)
         groups = timetables(plain, community.leaves, arrays, settings)
 

@@ -26,6 +26,7 @@ class _Newton(optimistix.Newton):
 
 def step(field: Field, y: Vector, first: Slopes, h: jax.Array, scales: Slopes, tolerance: float) -> Step:
     """Diffrax's Kvaerno5. It sees a step of length 1 and changes in units of ``scales``, whatever the model's units."""
+
     def packed(slopes: Slopes) -> jax.Array:
         return jnp.concatenate(slopes) / jnp.concatenate(scales)
 
@@ -44,7 +45,9 @@ def step(field: Field, y: Vector, first: Slopes, h: jax.Array, scales: Slopes, t
     change, integrals = unpacked(z)
     terms = field(h, y + change)[1]
     slopes = jnp.where(h > 0, unpacked(last)[0] / h, first[0]), terms
-    return Step(y + change, jnp.where(jnp.isfinite(terms), integrals, terms), unpacked(error), slopes, jnp.zeros_like(y))
+    return Step(
+        y + change, jnp.where(jnp.isfinite(terms), integrals, terms), unpacked(error), slopes, jnp.zeros_like(y)
+    )
 
 
 def _finite(slopes: Slopes) -> Slopes:
