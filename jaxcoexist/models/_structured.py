@@ -18,7 +18,8 @@ class JuvenileAdult(StructuredModel):
         J_i' = (1 - γ_i) s_i J_i + f_i A_i
         A_i' = γ_i s_i J_i + sA_i A_i
 
-    With ``gamma=1`` and ``sA=0`` it is a strict biennial. The equations are those of Bardon and Barraquand.
+    With ``gamma=1`` and ``sA=0`` it is a strict biennial. The equations follow the repository
+    g-bardon/StructuredModel_Coexistence_BARDON.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.JuvenileAdult(F=[16, 4], gamma=1, phi=0.5, sA=0, alpha=1, beta=0)

@@ -80,7 +80,8 @@ def test_a_boundary_and_a_derivative_agree_with_a_sweep(name):
 @pytest.mark.parametrize("name", [slow(name) for name in QUICK])
 def test_the_best_value_makes_the_rates_equal(name):
     model, parameter, value, _ = CASES[name]
-    rates = jc.sweep(jc.optimize(model, {parameter: (value / 2, 2 * value)}).model).rate.values
+    design = jc.optimize(model, parameter, bounds={parameter: (value / 2, 2 * value)}, starts=2, **LENGTH)
+    rates = jc.sweep(design.model, **LENGTH).rate.values
     assert_within(rates[0], rates[1], 1e-3)
 
 
