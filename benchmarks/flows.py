@@ -194,10 +194,8 @@ def main() -> int:
     print("| solver | seconds | CPU seconds | CPU time against ours | rates computed | largest difference |")
     print("|---|---|---|---|---|---|")
     for name, one in timings.items():
-        ratio = one.cpu_seconds / cpu_seconds
-        print(
-            f"| {name} | {one.seconds:.3g} | {one.cpu_seconds:.3g} | {ratio:.3g} | {one.cells_run} | {one.difference:.1e} |"
-        )
+        times = " | ".join(f"{x:.3g}" for x in (one.seconds, one.cpu_seconds, one.cpu_seconds / cpu_seconds))
+        print(f"| {name} | {times} | {one.cells_run} | {one.difference:.1e} |")
     print(f"\nThe first call of jaxcoexist took {first:.1f} s, with compiling or loading the kernel.")
     if output:
         output.write_text(json.dumps({name: one._asdict() for name, one in timings.items()}, indent=1))

@@ -1,0 +1,54 @@
+"""Discrete models average over whole periods, whatever the period."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_within
+
+import jaxcoexist as jc
+
+ALPHA = np.array([[1, 0.99], [0.99, 1]])
+
+
+def ricker(N, r, alpha):
+    """Log growth is linear, so with equal mean r each rate is a hundredth of it."""
+    return jnp.exp(r - alpha @ N)
+
+
+def test_a_period_may_be_an_axis_or_a_fraction():
+    model = jc.from_growth(ricker, r=jc.env.Periodic(0.5, [0.3, -0.3], 60), alpha=ALPHA)
+    found = jc.sweep(model, {"r.period": [130, 60, np.pi, 199.5, 7.3, 365.25]})
+    assert (found.status == 0).all()
+    assert_within(found.rate, 0.005, found.rate_se, errors=1)
+    assert found.rate_se.max() < 1e-11
+    assert found.attrs["steps"] == 10_500
+
+
+@pytest.mark.slow
+def test_a_long_period_under_noise():
+    def noisy(N, r, noise):
+        return ricker(N, r + noise, ALPHA)
+
+    model = jc.from_growth(noisy, r=jc.env.Periodic(0.5, [0.3, -0.3], 60), noise=jc.env.Normal(0, 1e-3))
+    found = jc.sweep(model, {"r.period": [199.5, 1301]})
+    assert (found.status == 0).all()
+    assert_within(found.rate, 0.005, np.minimum(found.rate_se, 1e-5))
+
+
+def test_a_schedule_of_steps_in_discrete_time():
+    seasons = jc.env.Steps([{"b": 0.2, "a": 0.8}, {"b": 0.6, "a": 0.4}], times=[1, 3], period=5)
+    model = jc.from_growth(ricker, species=["a", "b"], r=seasons, alpha=ALPHA)
+    assert jc.simulate(model, steps=6).r.sel(species="a").values.tolist() == [0.4, 0.8, 0.8, 0.4, 0.4, 0.4, 0.8]
+    found = jc.sweep(model, {"r.values[1,2]": [0.2, 0.5]})
+    means = np.array([[0.56, 0.44], [0.56, 0.56]])
+    np.testing.assert_allclose(found.rate, means - 0.99 * means[:, ::-1], atol=1e-10)
+    np.testing.assert_allclose(model.replace({"r.values[1,2]": 0.5}).r.mean(), means[1], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([0], "one time for each row"), ([0, 30], "between 0 and the period"), ([-1, 3], "at least 0")],
+)
+def test_a_mistaken_schedule_is_explained(times, message):
+    with pytest.raises(ValueError, match=message):
+        jc.env.Steps([1, 2], times, 24)
