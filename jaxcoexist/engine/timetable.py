@@ -15,8 +15,10 @@ from jaxcoexist.engine.schedule import BATCHES, CYCLES_A_BELL, Blocking, Schedul
 from jaxcoexist.engine.settings import BURN_IN_PERIODS, MOST_STEPS, RUN_ON, Settings
 from jaxcoexist.engine.symbolic import timing
 
-# A differential equation is stopped at most this often in the averaged time, to be compared with its earlier states.
-_MOST_TICKS = 200
+# A differential equation is stopped this often in the averaged time, to be compared with its earlier states.
+_TICKS = 200
+# The solver has so many steps for each tick, so a very long run has more: one in this many units of time, or cycles.
+_MOST_TICKS, _UNITS_A_TICK, _CYCLES_A_TICK = 20_000, 1000, 100
 # A cycle that ends with a block within this many blocks is noticed when it returns, and then its mean is exact.
 _SOON = 20
 # Years are a whole number of periods if they differ from one by less than this share, which rounding can explain.
@@ -40,11 +42,11 @@ def _as_asked(plan: Plan, settings: Settings) -> Timetable:
 def _free(settings: Settings, period: float | None) -> Timetable:
     """Ticks that are whole periods of the model as given. A cell with another period rounds them to its own."""
     if period is None:
-        count = min(settings.steps, _MOST_TICKS)
+        count = min(settings.steps, max(_TICKS, settings.steps // _UNITS_A_TICK), _MOST_TICKS)
         tick = settings.steps / count
     else:
         cycles = max(1, round(settings.steps / period))
-        each = math.ceil(cycles / _MOST_TICKS)
+        each = math.ceil(cycles / min(max(_TICKS, cycles // _CYCLES_A_TICK), _MOST_TICKS))
         count, tick = round(cycles / each), each * period
     burn_in = math.ceil(settings.burn_in / tick * (1 - _WHOLE))
     # If the shortened runs have not settled, the start misled, and the last run is as long as it says.

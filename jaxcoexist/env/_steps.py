@@ -45,10 +45,17 @@ class Steps(Cycle):
             )
 
     def mean(self) -> jax.Array:
-        order = jnp.argsort(jnp.asarray(self.times))
-        starts = jnp.asarray(self.times)[order]
-        shares = jnp.diff(starts, append=starts[:1] + self.period) / self.period
-        return jnp.tensordot(shares, jnp.asarray(self.values)[order], 1)
+        return jnp.tensordot(self._shares(self.times, self.period), self.values, 1)
+
+    @staticmethod
+    def _shares(times: Any, period: Any) -> Any:
+        """The share of the period that each season has, along the last axis of ``times``."""
+        xp, period = jnp if is_traced((times, period)) else np, period[..., None]
+        times = xp.where(times > period, times % period, times)
+        order = xp.argsort(times, axis=-1, stable=True)
+        starts = xp.take_along_axis(times, order, -1)
+        lengths = xp.diff(starts, axis=-1, append=starts[..., :1] + period)
+        return xp.take_along_axis(lengths, xp.argsort(order, axis=-1), -1) / period
 
     def _entry_shapes(self) -> dict[str, tuple[int, ...]]:
         return {"values": self.values.shape[1:]}

@@ -52,3 +52,11 @@ def test_a_schedule_of_steps_in_discrete_time():
 def test_a_mistaken_schedule_is_explained(times, message):
     with pytest.raises(ValueError, match=message):
         jc.env.Steps([1, 2], times, 24)
+
+
+@pytest.mark.slow
+def test_a_rerun_holds_a_swept_schedule_at_each_cells_mean():
+    model = jc.from_growth(ricker, r=jc.env.Steps([[0.8, 0.2], [0.4, 0.6]], [0, 1], 5), alpha=ALPHA)
+    found = jc.partition(model, {"r.times2": [1, 2, 4]}, method="rerun")
+    np.testing.assert_allclose(found.contribution.sel(mechanism="baseline"), found.rate, atol=1e-9)
+    assert np.ptp(found.rate.values[:, 0]) > 0.1

@@ -21,6 +21,7 @@ from jaxcoexist.engine.fold import Values
 from jaxcoexist.engine.plan import START
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.engine.symbolic.outline import outline
+from jaxcoexist.env import Steps
 from jaxcoexist.grid.tiles import Arrays
 from jaxcoexist.status import Status
 
@@ -70,6 +71,14 @@ def _mean(form: Form, fields: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(form.environment._unflatten((), fields).mean())
 
 
+def _means_of_schedule(model: TracedModel, values: Values, form: Form) -> Values:
+    """Its times move every entry's mean."""
+    rows, times, period = (in_each_cell(model, values, f"{form.name}.{x}") for x in ("values", "times", "period"))
+    rows = rows.reshape(*rows.shape[: times.ndim], -1)
+    means = (Steps._shares(times, period)[..., None] * rows).sum(axis=-2)
+    return {(form.name, (entry,)): means[..., entry] for entry in range(means.shape[-1])}
+
+
 def _held_at_means(model: TracedModel, values: Values, held: Collection[str]) -> tuple[TracedModel, Values]:
     """The model in which these parameters are constants, and its values over the grid."""
     leaves = {leaf: x for leaf, x in model.leaves.items() if leaf.partition(".")[0] not in held}
@@ -81,7 +90,9 @@ def _held_at_means(model: TracedModel, values: Values, held: Collection[str]) ->
         entrywise = [f"{form.name}.{field}" for field in form.environment._entrywise]
         fields = {leaf: model.leaves[leaf] for leaf in form.leaf_axes()}
         leaves[form.name] = _mean(form, list(fields.values()))
-        if edited := sorted({entry for leaf, entries in values if leaf in entrywise for entry in entries}):
+        if form.varies_as(Steps) and any(leaf in fields for leaf, _ in values):
+            kept |= _means_of_schedule(model, values, form)
+        elif edited := sorted({entry for leaf, entries in values if leaf in entrywise for entry in entries}):
             fields |= {leaf: in_each_cell(model, values, leaf) for leaf in entrywise}
             grid = np.broadcast_shapes(*(fields[leaf].shape for leaf in entrywise))
             means = np.broadcast_to(_mean(form, list(fields.values())), grid)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.rates.sweep import rate_variables, sweep
-from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.model import ContinuousModel, Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.subdivided import without_mix
 from jaxcoexist.engine import reference
@@ -29,6 +29,8 @@ from jaxcoexist.status import Status
 _VERDICTS = ["agrees", "disagrees", "inconclusive", "flagged", "not_computed"]
 _AGREES, _DISAGREES, _INCONCLUSIVE, _FLAGGED = range(4)
 _BATCHES = 20
+# The reference runs for up to a hundred times the default length, and keeps every unit of time in memory.
+_MOST_TIME = 10**6
 # Rates disagree when they are this many combined errors apart, and further than a solver's own error.
 _ERRORS, _SOLVER_ERROR = 4, 1e-7
 # The start is moved by up to this share of itself.
@@ -112,6 +114,11 @@ def verify(
     0
     """
     count = whole_number("cells", cells, 1)
+    if isinstance(model, ContinuousModel) and (usual := run_length(model, None, None)[1]) > _MOST_TIME:
+        raise ValueError(
+            f"verify goes through every unit of time, and this model's periods need {usual:,} of them. Measure time "
+            "in a longer unit, such as days in place of seconds."
+        )
     result, grid = sweep(model, over, tolerance=tolerance, invaders=invaders, **options), axes.parse(model, over)
     seed, chosen = result.attrs["seed"] + 1, selection.invaders_of(model, invaders)[0]
     sample = _sample(result, grid, count, seed)
