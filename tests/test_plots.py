@@ -26,7 +26,9 @@ def test_a_region_has_its_contour_where_the_rate_is_zero():
         "_b: seeds per seedling without\ncompetition, Y2",
     )
     assert jc.plot.rates(jc.load(ROOT / "tests/fixtures/format-1.nc")).get_xlabel() == "Y1"
-    assert {"coexistence", r"exclusion by \$a^\$", "again"} <= set(legend(ax))
+    assert {"coexistence", r"exclusion by \$a^\$", "again", "coexistence, again"} <= set(legend(ax))
+    hatched = ax.collections[-1].get_paths()[0]
+    assert hatched.contains_points([(5, 5), (8, 3), (3, 8)]).tolist() == [True, False, False]
     with pytest.raises(ValueError, match=r"needs 1 varied parameter.*isel"):
         jc.plot.rates(plane)
 

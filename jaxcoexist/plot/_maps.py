@@ -16,6 +16,10 @@ from jaxcoexist.plot import _style as style
 from jaxcoexist.status import Status, flag_names
 
 
+# Across the diagonal, along which most boundaries run.
+_HATCH = 3 * "\\"
+
+
 def _plane(result: xr.Dataset, dims: list[str]) -> xr.Dataset:
     return style.only(result, ["invader"]).sortby(dims).transpose(*dims[::-1], ...)
 
@@ -41,6 +45,20 @@ def _zero_contours(ax: Axes, result: xr.Dataset, dims: list[str], **line: Any) -
             )
 
 
+def _hatch_coexistence(ax: Axes, result: xr.Dataset, dims: list[str], colour: str, label: str) -> list[Patch]:
+    """Contours alone do not say on which side of them the species coexist."""
+    plane = _plane(result, dims)
+    if "outcome" not in plane or not (inside := plane.jc.mask("coexistence")).any():
+        return []
+    area = ax.contourf(
+        *(plane[dim].values for dim in dims), inside.values * 1.0, [0.5, 2], colors="none", hatches=[_HATCH]
+    )
+    area.set(edgecolor=colour, linewidth=0)
+    return [
+        Patch(facecolor="none", edgecolor=colour, hatch=_HATCH, linewidth=0, label=style.text(f"coexistence, {label}"))
+    ]
+
+
 def region(
     result: xr.Dataset,
     *,
@@ -52,8 +70,8 @@ def region(
 ) -> Axes:
     """The outcomes of a sweep over two parameters, with the contours on which an invasion rate is zero.
 
-    ``overlay`` maps labels to other sweeps over the same parameters, whose contours are added for comparison.
-    ``label`` names this result's own. ``fill=False`` draws the contours alone.
+    ``overlay`` maps labels to other sweeps over the same parameters, whose contours are added for comparison,
+    with their coexistence hatched. ``label`` names this result's own. ``fill=False`` draws the contours alone.
     """
     dims = style.grid_axes(style.need(result, "rate", "sweep"), 2, ["invader"])
     ax, plane = style.axes(ax), _plane(result, dims)
@@ -82,6 +100,8 @@ def region(
         line = {"color": ("black", "#D55E00", "#0072B2", "#CC79A7")[k % 4], "linestyle": style.DASHES[k % 4]}
         _zero_contours(ax, scenario, dims, **line)
         handles.append(Line2D([], [], linewidth=1.1, label=style.text(name), **line))
+        if k and fill:
+            handles += _hatch_coexistence(ax, scenario, dims, line["color"], name)
     _frame(ax, plane, *dims)
     if legend:
         style.legend_beside(ax, handles)
