@@ -46,8 +46,9 @@ def explore(model: Model, over: Mapping[str, Any], *, sliders: Sliders = None, *
     default a slider covers the parameter's declared range or, where that has no end, up to twice its value.
 
     ``steps``, ``burn_in``, ``seed``, ``dtype`` and ``device`` are as in ``sweep``. Moving a slider compiles nothing,
-    so a cell that has not settled stays flagged, where ``sweep`` would run it for longer. For a figure to publish,
-    call ``jc.sweep(explorer.model, over)``.
+    so a cell that has not settled stays flagged, where ``sweep`` would run it for longer. (Differential equations
+    do compile again if a slider makes them stiff or changes their period.) For a figure to publish, call
+    ``jc.sweep(explorer.model, over)``.
 
     It needs ipywidgets, which the ``notebooks`` extra installs.
     """

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcoexist as jc
+from jaxcoexist.analyses.derivatives.optimize import Design
 from jaxcoexist.contract.names import meaning
 from jaxcoexist.reports import _datasets, _phrases
 
@@ -107,6 +108,15 @@ def test_every_kind_of_result_fits_a_terminal_and_keeps_names_as_text(plane):
     assert ["Poa annua", r"<b>$x$\x1b", "coexistence", "0.750"] in rows(jc.report(jc.summarize(pairs)))
     with pytest.raises(TypeError, match=r"jc\.report\(jc\.sweep"):
         jc.report(np.zeros(2))
+
+
+def test_designs_and_fits_have_reports():
+    status = np.array([0, jc.Status.NOT_SETTLED])
+    design = Design(False, "Not found.", MODEL, {"Y1": 2.5}, np.array([0.25, -0.5]), np.full(2, 0.01), status, None)
+    assert ["Poa annua", "0.25 ± 0.01", "ok"] in rows(jc.report(design))
+    assert "no success" in str(jc.report(design)) and "Raise burn_in" in " ".join(str(jc.report(design)).split())
+    fit = jc.Fit.load(ROOT / "tests/fitting/format-1.json")
+    assert str(jc.report(fit)).split() == repr(fit).split()
 
 
 def test_every_status_has_its_advice():

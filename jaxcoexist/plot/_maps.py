@@ -15,7 +15,6 @@ from matplotlib.patches import Patch
 from jaxcoexist.plot import _style as style
 from jaxcoexist.status import Status, flag_names
 
-
 # Across the diagonal, along which most boundaries run.
 _HATCH = 3 * "\\"
 
