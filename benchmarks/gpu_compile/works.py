@@ -11,7 +11,8 @@ import jaxcoexist as jc
 
 PLANTS = jc.models.SeedPredation(G=0.5, Y=[30, 50], s=[0.8, 0.4], a=1, sp=0.5)
 _RANDOM = PLANTS.replace(G=jc.env.Beta(0.5, 0.5))
-_CONTINUOUS = jc.models.ThreeTrophic(c=[[2, 1], [1, 2]], a=[[0.1], [0.2]], mu=jc.env.Periodic(2, 0.1, 5))
+_VOLTERRA = jc.models.LotkaVolterra(r=1, alpha=[[1, 0.5], [0.8, 1]])
+_FOOD_WEB = jc.models.ThreeTrophic(c=[[2, 1], [1, 2]], a=[[0.1], [0.2]], mu=jc.env.Periodic(2, 0.1, 5))
 _THIRTY = jc.models.BevertonHolt(G=1, Y=np.linspace(4, 5, 30), s=0, alpha=(1 + np.eye(30)) / 2)
 _SIDE = 256
 CELLS = _SIDE**2
@@ -36,7 +37,9 @@ WORKS = (
     Work("sweep, random", jc.sweep, _RANDOM, _SHARED, fused=True),
     Work("sweep, shared, float32", jc.sweep, PLANTS, _SHARED, {"dtype": "float32"}, fused=True),
     Work("swept Beta distribution", jc.sweep, _RANDOM, _WEATHER),
-    Work("continuous model", jc.sweep, _CONTINUOUS, {"w": np.linspace(1, 2, CELLS)}, fused=True),
+    Work("continuous, Lotka-Volterra", jc.sweep, _VOLTERRA, {"r2": np.linspace(1, 2, CELLS)}, fused=True),
+    # Fused, it takes a minute to compile and spills a few registers.
+    Work("continuous, forced food web", jc.sweep, _FOOD_WEB, {"w": np.linspace(1, 2, CELLS)}),
     Work("30 species", jc.sweep, _THIRTY, _SHARED),
     Work("sensitivity", jc.sensitivity, PLANTS, _UNSHARED, {"parameters": ["Y1", "Y2"]}),
     Work("partition", jc.partition, _RANDOM, _UNSHARED),
