@@ -219,6 +219,15 @@ def test_the_next_call_is_sent_before_the_last_has_come_back(as_on_a_gpu, monkey
     assert (jc.sweep(FIG_6A, {"Y2": np.linspace(4, 6, 16)}, invaders=1).status == 0).all()
 
 
+def test_the_next_tile_is_under_way_when_one_is_handed_over():
+    started = [threading.Event() for _ in range(3)]
+    tiles = devices.one_ahead(lambda k: started[k].set() or k, range(3))
+    assert next(tiles) == 0
+    assert started[1].wait(60)
+    assert not started[2].is_set()
+    assert list(tiles) == [1, 2]
+
+
 ON_THREE_DEVICES = """
 import jax, numpy as np
 from jaxcoexist.engine.backends import compiling

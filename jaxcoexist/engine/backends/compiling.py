@@ -107,8 +107,8 @@ def _fetch(job: _Job, device: jax.Device) -> jax.stages.Compiled:
         flat = jax.jit(lambda *leaves: job.function(job.static, job.tree.unflatten(leaves)))
         lowered = flat.lower(*(jax.ShapeDtypeStruct(*kind) for kind in job.types))
         kernel = _compile(lowered, job.options)
-    # A call into LAPACK or Python needs set-up that happens only while lowering.
-    if name and "custom_call" not in lowered.as_text():
+    # A call into LAPACK or Python needs set-up that happens only while lowering. A Triton kernel is compiled in.
+    if name and (text := lowered.as_text()).count("custom_call") == text.count("xla.gpu.triton"):
         cache.save(name, kernel)
     return kernel
 
