@@ -19,7 +19,7 @@ SIDE = 2048
 def microseconds_a_cell(names: tuple[str, str]) -> float:
     """CPU time for both invaders on a plane of these two parameters, at the best of three runs."""
     rates, really_run = np.random.default_rng(0).normal(size=SIDE**2), compiling.run
-    found = {"rate": rates, "rate_se": abs(rates) / 100, "status": np.zeros(SIDE**2, np.int8)}
+    found: dict[str, np.ndarray] = {"rate": rates, "rate_se": abs(rates) / 100, "status": np.zeros(SIDE**2, np.int8)}
     found["redo"] = np.zeros(SIDE**2, bool)
 
     def run(function: Any, program: Any, inputs: Any, *rest: Any) -> Any:

@@ -63,7 +63,7 @@ class Target:
         """Make a cubin of the time loop, to learn its registers and spills."""
         source = next(ptx for ptx in folder.glob("*.ptx") if re.search(r"\.entry time_loop", ptx.read_text()))
         (entry,) = re.findall(r"\.entry (time_loop\w*)", source.read_text())
-        command = [toolkit() / "bin/ptxas", "-v", f"-arch={self.architecture}", "-e", entry, source]
+        command = [str(toolkit() / "bin/ptxas"), "-v", f"-arch={self.architecture}", "-e", entry, str(source)]
         report = subprocess.run([*command, "-o", folder / "loop.cubin"], capture_output=True, text=True, check=True)
         registers, spills = (re.findall(x, report.stderr) for x in (r"Used (\d+) reg", r"(\d+) bytes spill stores"))
         return max(map(int, registers)), sum(map(int, spills))

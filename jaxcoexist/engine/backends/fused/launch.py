@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxcoexist.engine.backends.fused.arrays import LaneArray, ravel
 from jaxcoexist.engine.backends.fused.replay import LANES, Memory, Replay, memory_needed
-from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Program
 from jaxcoexist.engine.loop.run import Run
 from jaxcoexist.engine.plan import Inputs
@@ -26,7 +26,8 @@ from jaxcoexist.engine.plan import Inputs
 _COLUMNS_A_LANE = 8
 
 
-class _Lanes(NamedTuple):
+@dataclass(frozen=True)
+class _Lanes:
     """A call's cells as (column, lane). Each row takes as many lanes as its columns need."""
 
     rows: int
@@ -53,7 +54,7 @@ class _Lanes(NamedTuple):
         return jnp.moveaxis(x, -1, -3).reshape(*rest, -1, self.rows)
 
 
-def execute(program: Program, inputs: Inputs, *, interpreted: bool = False) -> Results:
+def execute(program: Program, inputs: Inputs, *, interpreted: bool = False) -> dict[str, jax.Array]:
     """As ``kernel.execute``, for a program that has its schedule and its ``finish`` compiled in."""
     # In continuous time each column solves the residents' equations for itself, so a lane has nothing to share.
     widest = 1 if program.plan.structure.continuous else _COLUMNS_A_LANE
@@ -69,7 +70,7 @@ def execute(program: Program, inputs: Inputs, *, interpreted: bool = False) -> R
     return {name: lanes.unfold(x) for name, x in program.finish(raw, program.plan, schedule).items()}
 
 
-def interpret(program: Program, inputs: Inputs) -> Results:
+def interpret(program: Program, inputs: Inputs) -> dict[str, jax.Array]:
     """The same kernel in Pallas's interpreter, which any device can run."""
     return execute(program, inputs, interpreted=True)
 

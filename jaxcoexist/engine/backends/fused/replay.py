@@ -301,7 +301,7 @@ class _Carry:
         return _Stored(self.stored[k].shape, self.stored[k].dtype, self.stored[k].memory)
 
 
-def _repeat(count: int, body: Callable[[jax.Array, Any], Any], start: Any) -> Any:
+def _repeat(count: int, body: Callable[..., Any], start: Any) -> Any:
     """``fori_loop`` with a 32-bit count, which takes half the registers."""
     return lax.while_loop(lambda x: x[0] < count, lambda x: (x[0] + 1, body(*x)), (np.int32(0), start))[1]
 
