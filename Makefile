@@ -41,7 +41,7 @@ bench: .venv/bench
 
 # It needs Linux, and no GPU.
 gpu-compile: $(ENVS)/gpu-$(GPU_JAX)/installed
-	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 $(<D)/bin/python -m benchmarks.gpu_compile $(GPU_FLAGS)
+	JAX_PLATFORMS=cpu $(<D)/bin/python -m benchmarks.gpu_compile $(GPU_FLAGS)
 
 $(ENVS)/gpu-$(GPU_JAX)/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
