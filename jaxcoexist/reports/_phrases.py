@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from jaxcoexist.status import Status
 
 #: Why a number has this status, and the cure.
-ADVICE = {
+ADVICE: dict[int, str] = {
     Status.NOT_SETTLED: "The residents were still changing when the run ended, so the number is provisional. "
     "Raise burn_in and steps.",
     Status.RESIDENT_DIED_OUT: "A resident cannot persist, so the rate is for invading what was left. With two "
