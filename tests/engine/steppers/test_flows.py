@@ -288,3 +288,8 @@ def test_a_mistaken_pulse_is_explained(pulses, message):
     kind = type("Mistaken", (jc.models.LotkaVolterra,), {"pulses": lambda self, N, state, factors: pulses(self, N)})
     with pytest.raises(jc.ModelError, match=message):
         jc.sweep(kind(1, ALPHA))
+
+
+def test_a_density_that_reaches_infinity_is_unbounded():
+    found = jc.sweep(jc.models.LotkaVolterra(1, ALPHA), {"alpha[2,2]": [1, -1, 0]}, invaders=1)
+    assert words(found.status[:, 0]) == ["ok", "unbounded", "unbounded"]

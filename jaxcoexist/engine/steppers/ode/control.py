@@ -29,6 +29,10 @@ MOST_STEPS = {False: 200_000, True: 20_000}
 _SHORTEST = 1e-30
 # A term that is smaller than this needs no more digits.
 _LEAST_TERM = 1e-4
+# A step that took a variable through zero is tried again for this share of the way there.
+_TOWARDS_ZERO = 0.98
+#: The work was too much, or no step was short enough.
+GAVE_UP, STUCK = 1.0, 2.0
 
 
 class Leg(NamedTuple):
@@ -58,6 +62,7 @@ class Tally(NamedTuple):
     error: Scalar
     steps: Scalar
     stiff_steps: Scalar
+    # 0, GAVE_UP or STUCK.
     failed: Scalar
 
     def seeing(self, y: Vector) -> Tally:
@@ -180,6 +185,16 @@ def _errors(system: System, given: Given, now: Stride, step: Step, h: Scalar) ->
     return excess / TOLERANCE[h.dtype.name], largest(of_terms) + of_state * (1 + h * largest(terms))
 
 
+def _reach(system: System, given: Given, before: Vector, after: Vector) -> Scalar:
+    """The share of a step that may be taken. A variable must come near to zero before it passes through.
+
+    S/(K + S) is near 1 on both sides of zero, so with a tiny K a resource could run out and no error show.
+    """
+    before, after = lax.stop_gradient((before, after))
+    leaps = jnp.where(system.stepper.densities, False, (before * after < 0) & (jnp.abs(before) > given.least))
+    return joined([jnp.ones(1), jnp.where(leaps, _TOWARDS_ZERO * before / (before - after), 1)]).min()
+
+
 def _next_pace(system: System, given: Given, now: Stride, step: Step, wanted: Scalar) -> tuple[Pace, jax.Array]:
     """After a step that was accepted, and whether stability rather than error sets it."""
     if system.stepper.plan.stiff:
@@ -195,24 +210,25 @@ def attempt(system: System, values: Arrays, given: Given, leg: Leg, now: Stride)
     step = _step(system, given, _field(system, values, given, leg, now.elapsed), now, h)
     taken = lax.stop_gradient(h)
     excess, error = _errors(system, given, now, step, jnp.abs(taken))
-    excess = _kept(excess, now.going)
-    accepted = going & (excess <= 1)
+    excess, reach = _kept((excess, _reach(system, given, now.y, step.y)), now.going)
+    accepted = going & (excess <= 1) & (reach >= 1)
 
     factor = jnp.clip(_SAFETY * jnp.exp(-0.2 * jnp.log(excess + 1e-20)), _MOST_SHRINKING, _MOST_GROWTH)
     wanted = taken * jnp.where(excess < np.inf, factor, _MOST_SHRINKING)
+    wanted = jnp.where((excess <= 1) & (reach < 1), taken * reach, wanted)
     pace, capped = _next_pace(system, given, now, step, jnp.where(is_last, jnp.maximum(wanted, now.pace.h), wanted))
     tally = now.tally.seeing(step.y)._replace(error=now.tally.error + error, stiff_steps=now.tally.stiff_steps + capped)
     moved = Stride(now.going, now.elapsed + taken, step.y, now.integrals + step.integrals, step.slopes, pace, tally)
     after = choose(accepted, moved, now._replace(pace=now.pace._replace(h=jnp.where(going, wanted, now.pace.h))))
 
     finished = accepted & is_last
-    failed = going & ~finished & _is_hopeless(given, leg, after, system.stepper.plan.stiff)
-    tally = after.tally._replace(steps=now.tally.steps + now.going, failed=jnp.where(failed, 1, now.tally.failed))
-    return after._replace(going=jnp.where(finished | failed, 0, now.going), tally=tally)
+    failed = jnp.where(going & ~finished, _failure(given, leg, after, system.stepper.plan.stiff), now.tally.failed)
+    tally = after.tally._replace(steps=now.tally.steps + now.going, failed=failed)
+    return after._replace(going=jnp.where(finished | (failed > 0), 0, now.going), tally=tally)
 
 
-def _is_hopeless(given: Given, leg: Leg, now: Stride, stiff: bool) -> jax.Array:
+def _failure(given: Given, leg: Leg, now: Stride, stiff: bool) -> Scalar:
     h, ahead = now.pace.h, given.span - leg.season.start - now.elapsed
     moves = (now.elapsed + h > now.elapsed) & (h > _SHORTEST * given.span)
     too_stiff = (now.tally.stiff_steps > _STIFF_SEEN) & (ahead > _STIFF_AHEAD * h) & (now.pace.stretch * h > 1)
-    return ~moves | too_stiff | (now.tally.steps > MOST_STEPS[stiff])
+    return jnp.where(moves, jnp.where(too_stiff | (now.tally.steps > MOST_STEPS[stiff]), GAVE_UP, 0), STUCK)

@@ -19,7 +19,7 @@ from jaxtyping import Float
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.cells import Cells
 from jaxcoexist.engine.steppers.ode import control
-from jaxcoexist.engine.steppers.ode.control import Leg, Pace, Stride, Tally, choose, largest
+from jaxcoexist.engine.steppers.ode.control import GAVE_UP, STUCK, Leg, Pace, Stride, Tally, choose, largest
 from jaxcoexist.engine.steppers.ode.methods import Vector
 from jaxcoexist.engine.steppers.ode.system import Events, Given, Scalar, System, joined
 
@@ -27,7 +27,7 @@ from jaxcoexist.engine.steppers.ode.system import Events, Given, Scalar, System,
 _RESOLUTION = {"float64": 2.0**-43, "float32": 2.0**-20}
 # A cell is given up if the doubt about when its switches fall could move a variable by this share in one leg.
 _MOST_DOUBT = 1e-3
-# A log density that has risen this far in the piece in which the solver fails was on its way to infinity.
+# A log density that has risen this far in the piece in which the solver sticks was on its way to infinity.
 _BLOWN_UP = {"float64": 10, "float32": 5}
 # So was one that has all but overflowed in single precision.
 _HUGE = 80
@@ -150,7 +150,7 @@ def _arrive(system: System, values: Arrays, given: Given, route: _Route, before:
         y,
         integrals,
         end.pace,
-        tally.seeing(y)._replace(error=tally.error + doubt, failed=jnp.where(failed, 1.0, 0.0)),
+        tally.seeing(y)._replace(error=tally.error + doubt, failed=jnp.maximum(tally.failed, failed * GAVE_UP)),
         before.due + route.fires * system.periods(values, given),
         before.counts - route.fires,
         route.switches,
@@ -160,7 +160,8 @@ def _arrive(system: System, values: Arrays, given: Given, route: _Route, before:
 
 def _finish(system: System, values: Arrays, first: Vector, last: Progress) -> Progress:
     """A density that reaches infinity in finite time is unbounded; any other failure is not a number."""
-    blown_up = system.stepper.densities & ((last.y > first + _BLOWN_UP[first.dtype.name]) | (last.y > _HUGE))
+    soared = (last.tally.failed == STUCK) & (last.y > first + _BLOWN_UP[first.dtype.name])
+    blown_up = system.stepper.densities & (soared | (last.y > _HUGE))
     # A product spoils the derivatives too.
     failed = last.tally.failed > 0
     spoilt = jnp.where(failed, np.nan, 1)
