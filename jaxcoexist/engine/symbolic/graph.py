@@ -57,7 +57,9 @@ class Graph:
     def constants(self, values: Any) -> np.ndarray:
         values = np.asarray(values)
         numbers = [
-            self._add(Node("constant", (), (value, values.dtype.name)), (float(value), float(value)))
+            self._add(
+                Node("constant", (), (value, values.dtype.name)), ANY if math.isnan(value) else (float(value),) * 2
+            )
             for value in values.ravel().tolist()
         ]
         return np.array(numbers, dtype=int).reshape(values.shape)

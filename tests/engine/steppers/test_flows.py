@@ -293,3 +293,13 @@ def test_a_mistaken_pulse_is_explained(pulses, message):
 def test_a_density_that_reaches_infinity_is_unbounded():
     found = jc.sweep(jc.models.LotkaVolterra(1, ALPHA), {"alpha[2,2]": [1, -1, 0]}, invaders=1)
     assert words(found.status[:, 0]) == ["ok", "unbounded", "unbounded"]
+
+
+@pytest.mark.slow
+def test_a_cell_that_the_solver_gives_up_has_no_number():
+    # Under jit there is only the explicit method.
+    stiff = jc.models.LotkaVolterra([1, 1e8], ALPHA)
+    with jax.enable_x64(True):
+        found = jax.jit(lambda model: jc.invasion_rates(model, steps=50, burn_in=50, full_output=True))(stiff)
+    assert found.status.tolist() == [jc.Status.NOT_FINITE, jc.Status.OK]
+    assert np.isnan(found.rate[0])
