@@ -13,11 +13,14 @@ import numpy as np
 from numpy import ndarray
 
 import jaxcoexist as jc
+from jaxcoexist.engine.community import stagger
 
 BURN_IN, STEPS, PATCHES = 1000, 10_000, 100
 # Numba does the same work in every cell, so it is timed on a sample of them for about this long.
 _NUMBA_SECONDS = 2.0
 _MOST_DIFFERENCE = 1e-8
+# With a predator, some residents have not quite forgotten their start, so Numba's is the engine's.
+_START = stagger(2)
 
 
 @numba.njit(fastmath=True)
@@ -62,7 +65,7 @@ def _annuals(i: int, scale: ndarray, G: ndarray, Y: ndarray) -> float:
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _seed_predation(i: int, scale: ndarray, G: ndarray, Y: ndarray) -> float:
-    j, N, P, invader, total = 1 - i, np.ones(PATCHES), np.ones(PATCHES), np.ones(PATCHES), 0.0
+    j, N, P, invader, total = 1 - i, np.full(PATCHES, _START[1 - i]), np.ones(PATCHES), np.ones(PATCHES), 0.0
     own, other = scale[i] * Y[i], scale[j] * Y[j]
     for t in range(BURN_IN + STEPS):
         Gi, Gj = G[t, i], G[t, j]
@@ -136,9 +139,10 @@ def compare(name: str, plane: Plane) -> str:
     def in_numba(count: int) -> Timing:
         return timed(lambda: _in_parallel(plane.rate, cells[order[:count]], plane.years, plane.fixed))
 
-    # A run this short compiles the same kernel.
-    compiling = timed(lambda: jc.sweep(plane.model, over, burn_in=0, steps=2500, invaders=1, progress=False))
-    ours = timed(lambda: jc.sweep(plane.model, over, burn_in=BURN_IN, steps=STEPS, progress=False))
+    def in_jaxcoexist() -> Timing:
+        return timed(lambda: jc.sweep(plane.model, over, burn_in=BURN_IN, steps=STEPS, progress=False))
+
+    first, ours = in_jaxcoexist(), in_jaxcoexist()
     few = 8 * numba.get_num_threads()
     in_numba(few)
     count = min(len(cells), few * max(1, round(_NUMBA_SECONDS / in_numba(few).seconds)))
@@ -146,7 +150,7 @@ def compare(name: str, plane: Plane) -> str:
     difference = np.abs(ours.result.rate.values.reshape(-1, 2)[order[:count]] - theirs.result).max()
     if not difference <= _MOST_DIFFERENCE:
         raise SystemExit(f"{name}: the rates differ by {difference:.2g}.")
-    numbers = [compiling.seconds, ours.seconds, theirs.seconds / share]
+    numbers = [first.seconds, ours.seconds, theirs.seconds / share]
     ratios = [theirs.seconds / share / ours.seconds, theirs.cpu_seconds / share / ours.cpu_seconds]
     columns = [name, f"{len(plane.values)} x {len(plane.values)}", *(f"{x:.1f}" for x in numbers + ratios)]
     return f"| {' | '.join(columns)} | {difference:.0e} |"
@@ -173,7 +177,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=64, help="cells along a landscape's plane; stages get 4 times")
     side = parser.parse_args().side
     print(
-        "| plane | cells | warming up, s | jaxcoexist, s | Numba, s | times as fast | in CPU time | rates differ by |"
+        "| plane | cells | first run, s | second run, s | Numba, s | times as fast | in CPU time | rates differ by |"
     )
     print("|---|---|---|---|---|---|---|---|")
     for name, plane in planes(side).items():
