@@ -38,6 +38,7 @@ figures: .venv/core
 bench: .venv/bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.flows
+	$(BIN)/python -m benchmarks.structure
 
 # It needs Linux, and no GPU.
 gpu-compile: $(ENVS)/gpu-$(GPU_JAX)/installed

@@ -176,9 +176,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=64, help="cells along a landscape's plane; stages get 4 times")
     side = parser.parse_args().side
-    print(
-        "| plane | cells | first run, s | second run, s | Numba, s | times as fast | in CPU time | rates differ by |"
-    )
+    print("| plane | cells | first run, s | second run, s | Numba, s | times as fast | in CPU time | rates differ by |")
     print("|---|---|---|---|---|---|---|---|")
     for name, plane in planes(side).items():
         print(compare(name, plane), flush=True)

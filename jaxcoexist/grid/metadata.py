@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcoexist._version import __version__
+from jaxcoexist.contract.mesh import Mesh
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Declared, is_traced
@@ -43,6 +44,8 @@ def _plain(value: Any) -> Any:
         return fields if isinstance(value, Model) else {"environment": type(value).__name__, **fields}
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return value.tolist()
+    if isinstance(value, Mesh):
+        return repr(value)
     if isinstance(value, str | int | float | None):
         return value
     return [_plain(x) for x in value] if isinstance(value, tuple) else getattr(value, "__name__", type(value).__name__)

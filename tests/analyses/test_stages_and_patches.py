@@ -67,7 +67,7 @@ def test_statistics_name_stages_and_patches(name):
     np.testing.assert_allclose(found["mean"], list(expected.values()), rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", SLOW)
+@pytest.mark.parametrize("name", [slow(name) for name in QUICK])
 def test_a_boundary_and_a_derivative_agree_with_a_sweep(name):
     model, parameter, value, _ = CASES[name]
     ends = jc.sweep(model, {parameter: [value * (1 - 1e-5), value * (1 + 1e-5)]}).rate.values

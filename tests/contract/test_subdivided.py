@@ -143,5 +143,12 @@ def test_a_landscape_can_be_pickled():
 def test_an_analysis_with_no_meaning_names_another(model):
     with pytest.raises(ValueError, match=r"no meaning with stages or patches.*jc.partition"):
         jc.niche_differences(model)
-    with pytest.raises(ValueError, match="invasion_graph"):
+    with pytest.raises(ValueError, match=r"no meaning with stages or patches.*jc.invasion_graph"):
         jc.feasibility(model)
+
+
+def test_a_wrapped_function_has_its_warning_in_a_landscape_too():
+    land = jc.Landscape(jc.from_growth(lambda N, Y: Y / (1 + N.sum()), Y=[4, 2]), {"Y": TABLE})
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="from_growth"):
+        warnings.simplefilter("error")
+        jc.partition(land)

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 from jaxcoexist.analyses import linear
 from jaxcoexist.analyses.communities.orthant import cone_size
 from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.subdivided import Subdivided
 from jaxcoexist.engine.settings import whole_number
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
@@ -26,6 +27,11 @@ _ROUGH = 0.1
 
 
 def check(model: Model) -> None:
+    if isinstance(model, Subdivided):
+        raise ValueError(
+            "Feasibility is defined by one density a species, so it has no meaning with stages or patches. Use "
+            "jc.invasion_graph for the communities that persist, and jc.partition for what stabilizes them."
+        )
     linear.check_constant(model, "Feasibility is")
     linear.check_linear(model, "Feasibility", "Use jc.invasion_graph, or jc.niche_differences with community=True.")
 

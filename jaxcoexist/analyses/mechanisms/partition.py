@@ -18,6 +18,7 @@ from jaxcoexist.analyses.rates.invasion import INVASION
 from jaxcoexist.analyses.rates.pairs import Pair, pair_coords, pair_matrix
 from jaxcoexist.analyses.rates.sweep import rate_variables
 from jaxcoexist.contract import species
+from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.wrap import is_wrapped
@@ -208,7 +209,8 @@ def partition(
         labels, unit = list(rerun.mechanisms(sources)), "time step"
         split_rate = functools.partial(rerun.split_rate, sources)
     elif method == "exact":
-        if is_wrapped(model) and environment_of(split(model)[0]):
+        local = model._local_model({}) if isinstance(model, Landscape) else model
+        if is_wrapped(local) and environment_of(split(model)[0]):
             warnings.warn(
                 "In a model made by from_growth the limiting factor is the densities, so a storage effect that works "
                 "through this year's competition is counted as 'environment'. Subclass jc.Model to name the factors.",
