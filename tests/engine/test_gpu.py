@@ -216,7 +216,7 @@ def test_the_next_call_is_sent_before_the_last_has_come_back(as_on_a_gpu, monkey
     monkeypatch.setattr(
         compiling, "memory", lambda _, __, inputs, *rest: 2**27 * max(x.shape[1] for x in inputs.values)
     )
-    assert (jc.sweep(FIG_6A, {"Y2": np.linspace(4, 6, 16)}, invaders=1).status == 0).all()
+    assert (jc.sweep(FIG_6A, {"Y2": np.linspace(4, 6, 16)}, invaders=1, path="xla").status == 0).all()
 
 
 def test_the_next_tile_is_under_way_when_one_is_handed_over():
