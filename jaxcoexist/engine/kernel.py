@@ -44,8 +44,10 @@ class Kernel:
     unrelated: bool = False
     # For kernels that are one call of ``totals``, and pass on its ``"unfinished"`` rows.
     light: bool = False
-    # For kernels whose ``finish`` also takes tracers. A GPU then runs it, and sends back only the results.
-    finishes_on_device: bool = False
+
+    @property
+    def finishes_on_device(self) -> bool:
+        return getattr(self.finish, "takes_tracers", False)
 
 
 class Program(NamedTuple):

@@ -20,7 +20,7 @@ from jaxcoexist.engine.settings import Settings
 VOLTERRA = jc.models.ThreeTrophic(c=[[2, 1], [1, 2]], a=[[0.1], [0.2]], mu=jc.env.Periodic(2, 0.1, 5))
 RESAMPLED = jc.models.BevertonHolt(BETA, jc.env.Series([3, 5], resample=True), 0.5, 1)
 # Too many species to unroll, so that the product stays one.
-BY_MATRIX = jc.from_growth(lambda N, Y, M: M @ Y / (1 + N.sum()), Y=np.linspace(4, 5, 24), M=np.eye(24) + 0.01)
+BY_MATRIX = jc.from_growth(lambda N, Y, M: Y / (1 + M @ N), Y=np.linspace(4, 5, 24), M=np.eye(24) + 0.01)
 OVER = {"Y1": [5, 6], "Y2": [5, 6, 7]}
 CALLS = {
     "sweep": lambda: jc.sweep(FIG_6A, OVER),
@@ -85,6 +85,7 @@ def test_every_kernel_lowers_for_cuda(name, monkeypatch, as_on_a_gpu):
         if (function, static) not in lowered:
             text = assert_lowers(lambda *x: jax.tree.leaves(function(static, tree.unflatten(x))), *leaves)
             assert function is not execute or has_full_precision(text)
+            assert function is not execute or name != "matrix" or "dot_general" in text
             lowered.add((function, static))
         if function is not execute:
             return real(function, static, arrays, options, device)
@@ -107,7 +108,8 @@ def test_the_pure_function_and_its_gradients_lower_for_cuda(model, transform):
 
 
 def test_float32_matrix_products_keep_their_digits():
-    text = assert_lowers(jax.grad(lambda Y1: jc.invasion_rates(BY_MATRIX.replace(Y1=Y1))[0]), 4.0)
+    model = jc.models.LotkaVolterra(r=1, alpha=BY_MATRIX.M)
+    text = assert_lowers(lambda r1: jc.invasion_rates(model.replace(r1=r1))[0], 4.0)
     assert "dot_general" in text
     assert has_full_precision(text)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
 from jaxcoexist.contract.names import Target
 from jaxcoexist.engine.community import Community
-from jaxcoexist.engine.estimates.batches import Batches, library, rounding
+from jaxcoexist.engine.estimates.batches import Batches, library, rounding, takes_tracers
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.evaluate import evaluate, run_on
 from jaxcoexist.engine.fold import Results, Values, current, overriding, take_rows
@@ -73,6 +73,7 @@ def _tangents(run: Run, nudges: tuple[Edit, ...]) -> Any:
     return jax.vmap(along, out_axes=(1, None))(jnp.eye(len(nudges)))
 
 
+@takes_tracers
 def _estimate(raw: Any, plan: Plan, schedule: Schedule) -> Results:
     sums, (weights, left_range) = raw
     if plan.structure.random:
@@ -91,12 +92,13 @@ def _estimate(raw: Any, plan: Plan, schedule: Schedule) -> Results:
     }
 
 
+@takes_tracers
 def _with_batches(found: Totals, plan: Plan, schedule: Schedule) -> Results:
     batches = Batches.of(found.sums[:, 0], plan, schedule)
     return long_run_rate(found, plan, schedule) | {"departures": batches.departures}
 
 
-_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True, finishes_on_device=True)
+_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True)
 
 
 class _Slopes(NamedTuple):
@@ -174,7 +176,6 @@ def _autodiff(community: Community, values: Values, settings: Settings, edits: l
                 weight=4,
                 differentiated=True,
                 own_draws=of_environment,
-                finishes_on_device=True,
             )
             tangents = evaluate(kernel, community, values, late)
             found["value"][..., chosen], found["error"][..., chosen] = tangents["value"], tangents["error"]

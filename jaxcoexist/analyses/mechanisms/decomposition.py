@@ -15,7 +15,7 @@ from jaxcoexist.analyses.mechanisms.scenarios import Names, Scenario, environmen
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.contract.subdivided import Subdivided
-from jaxcoexist.engine.estimates.batches import Batches, library
+from jaxcoexist.engine.estimates.batches import Batches, library, takes_tracers
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.loop.averages import Sum, totals
@@ -105,6 +105,7 @@ def _measure(run: Run, scenarios: tuple[Scenario, ...], scaled: bool) -> Any:
     return second.sums, second.left_range, held.at_means(generation_time, means) if scaled else None
 
 
+@takes_tracers
 @dataclass(frozen=True)
 class _Compare:
     """Turns each species' scenarios into invader-resident differences for each mechanism."""
@@ -146,5 +147,4 @@ def kernel(structure: Structure, found: dict[str, Combination], scaled: bool, ge
         weight=terms,
         whole=terms > 72,
         unrelated=True,
-        finishes_on_device=True,
     )

@@ -35,7 +35,7 @@ def invader_totals(run: Run, windows: int = 0, differentiated: bool = False) -> 
     return totals(run, Sum(observe, of_growth=True, windows=windows, history=plain, may_stop=plain, of_invader=True))
 
 
-INVASION = Kernel(invader_totals, long_run_rate, light=True, finishes_on_device=True)
+INVASION = Kernel(invader_totals, long_run_rate, light=True)
 
 
 class Rates(NamedTuple):

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
 from jaxcoexist.engine.community import Community, Key
 from jaxcoexist.engine.estimates import settling
-from jaxcoexist.engine.estimates.batches import library, rounding
+from jaxcoexist.engine.estimates.batches import library, rounding, takes_tracers
 from jaxcoexist.engine.estimates.rate import solver_error
 from jaxcoexist.engine.evaluate import evaluate
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
@@ -36,6 +36,7 @@ _NODES = 24
 _SIGHTINGS = 50
 
 
+@takes_tracers
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     assert growth.weights is not None
     xp, means = library(growth.sums), growth.sums[:, 0] / growth.weights[:, None, None]
@@ -47,7 +48,7 @@ def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     }
 
 
-TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,), finishes_on_device=True)
+TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
 
 
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:

@@ -5,7 +5,8 @@ These functions run on NumPy arrays after a CPU's kernel, and on JAX's tracers o
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxtyping import Float
 from jaxcoexist.engine.plan import Array, Plan
 from jaxcoexist.engine.schedule import Schedule
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 # The least error that is ever claimed, relative to 1 plus the value.
 _LEAST_ERROR = {"float64": 1e-12, "float32": 2e-5}
 # At this correlation the 25 batches count as one.
@@ -23,6 +25,12 @@ _MOST_CORRELATION = 0.92
 
 def library(x: Array) -> Any:
     return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def takes_tracers(finish: Function) -> Function:
+    """Mark a kernel's ``finish`` as written for either ``library``. A GPU then runs it, and sends back only results."""
+    finish.takes_tracers = True  # type: ignore[attr-defined]
+    return finish
 
 
 def dot(x: Array, y: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcoexist.engine.estimates import settling
-from jaxcoexist.engine.estimates.batches import Batches, dot, library, rounding
+from jaxcoexist.engine.estimates.batches import Batches, dot, library, rounding, takes_tracers
 from jaxcoexist.engine.loop.averages import History, Totals
 from jaxcoexist.engine.plan import Array, Plan
 from jaxcoexist.engine.schedule import BATCHES, Schedule
@@ -86,6 +86,7 @@ def solver_error(totals: Totals) -> Array:
     return 0 if totals.solver_error is None else totals.solver_error
 
 
+@takes_tracers
 def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, Array]:
     """The invader's growth is the first term of ``totals``."""
     assert totals.history is not None
