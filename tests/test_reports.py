@@ -141,7 +141,7 @@ def test_common_mistakes_name_their_cure(plane):
         r"write 'alpha\[1,2\]'\.": lambda: jc.sweep(MODEL, {"alpha12": [1]}),
         r"write 'alpha\[2,1\]'\.": lambda: MODEL.replace(alpha21=1),
         r"'alpha\[1,11\]' or 'alpha\[11,1\]'": lambda: jc.models.Ricker(1, 2, 0, 1, species=12).replace(alpha111=1),
-        r"name one entry in the form": lambda: MODEL.replace(alpha13=1),
+        r"write 'alpha\[i,j\]' for one": lambda: MODEL.replace(alpha13=1),
         r"a plain array.*jc.sweep\(model\)": lambda: jc.tidy(np.zeros(2)),
         r"no draws.*jc.sweep\(model, draws\)": lambda: jc.summarize(plane),
     }

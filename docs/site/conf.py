@@ -26,6 +26,7 @@ myst_heading_anchors = 3
 # The notebooks are shown as they were saved. A widget has a picture that stands in for it.
 nb_execution_mode = "off"
 nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
+nb_ipywidgets_js = {}
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False

@@ -120,7 +120,8 @@ def _cure(model: Any, whole: Target, digits: str) -> str:
             return f"write {' or '.join(meant)}"
     if not whole.shape:
         return f"it is one number, so write {whole.leaf!r}"
-    return f"name one entry in the form {entry_names(whole, model.species)[0]!r}"
+    places = ",".join("ijklmn"[: len(whole.shape)])
+    return f"write '{whole.leaf}[{places}]' for one entry, as in {entry_names(whole, model.species)[0]!r}"
 
 
 def meaning(model: Any, name: str) -> str:
