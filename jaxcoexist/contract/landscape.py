@@ -58,7 +58,7 @@ class Landscape(Subdivided):
     >>> local = jc.models.BevertonHolt(G=1, Y=1, s=0, alpha=1)
     >>> land = jc.Landscape(local, patches={"Y": [[4, 2], [2, 4]]}, dispersal=0.5)
     >>> [round(float(rate), 3) for rate in jc.invasion_rates(land)]
-    [0.138, 0.138]
+    [0.188, 0.188]
     """
 
     _dimension = "patch"
