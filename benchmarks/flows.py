@@ -69,7 +69,7 @@ class MissingError(Exception):
 def all_cells() -> Cells:
     """In the order of a sweep's rates."""
     D, amplitude, invader = (x.ravel() for x in np.meshgrid(*PLANE.values(), [0, 1], indexing="ij"))
-    return np.stack([D, amplitude, np.take(BEST, 1 - invader), np.take(BEST, invader)], axis=1)
+    return np.stack([D, amplitude, np.where(invader, *BEST), np.where(invader, *BEST[::-1])], axis=1)
 
 
 def ours() -> np.ndarray:
@@ -123,7 +123,7 @@ def heyoka_batches() -> Solver:
     import heyoka
 
     width, variables = heyoka.recommended_simd_size(), heyoka.make_vars("S", "log_N", "integral")
-    slopes = _slopes(heyoka, heyoka.time, *variables[:2], [heyoka.par[k] for k in range(4)])
+    slopes = _slopes(heyoka, heyoka.time, variables[0], variables[1], [heyoka.par[k] for k in range(4)])
     start = np.repeat([[1.0], [0], [0]], width, axis=1)
     solver = heyoka.taylor_adaptive_batch(list(zip(variables, slopes, strict=True)), start, tol=_TOLERANCE)
 

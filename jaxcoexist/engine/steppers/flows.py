@@ -164,7 +164,7 @@ class _Block:
         )
         scales = stepper._of_rows(cells, forcing, stepper._scales)
         self.least = scales.least
-        self.tick = jnp.where(block.number < forcing.burn_blocks, *join((scales.burn_in_tick, scales.tick)))
+        self.tick = jnp.where(block.number < forcing.burn_blocks, join(scales.burn_in_tick), join(scales.tick))
 
     def _march(self, measure: Measure | None, k: jax.Array, y: Any, pace: control.Pace, wanted: Any) -> _Crossing:
         cells, split, year = self.cells, self.cells.layout.split, lax.div(k, self.per_year)

@@ -33,7 +33,7 @@ def step(field: Field, y: Vector, first: Slopes, h: jax.Array, scales: Slopes, t
     def unpacked(z: jax.Array) -> Slopes:
         return z[: len(y)] * scales[0], z[len(y) :] * scales[1]
 
-    def scaled(share: jax.Array, z: jax.Array, _: None) -> jax.Array:
+    def scaled(share: Any, z: jax.Array, _: Any) -> jax.Array:
         return h * packed(_finite(field(share * h, y + unpacked(z)[0])))
 
     finder = _Newton(rtol=0, atol=_ROOT_SHARE * tolerance)
@@ -41,7 +41,8 @@ def step(field: Field, y: Vector, first: Slopes, h: jax.Array, scales: Slopes, t
     start, end, z = jnp.zeros_like(h), jnp.ones_like(h), jnp.zeros_like(packed(first))
     # The last stage's slopes are passed on. Those of the equations would magnify its tiny error by the fastest rate.
     memory = jnp.zeros((), bool), h * packed(_finite(first))
-    z, error, _, (_, last), _ = solver.step(term, start, end, z, None, memory, made_jump=False)
+    taken: Any = solver.step(term, start, end, z, None, memory, made_jump=False)
+    z, error, _, (_, last), _ = taken
     change, integrals = unpacked(z)
     terms = field(h, y + change)[1]
     slopes = jnp.where(h > 0, unpacked(last)[0] / h, first[0]), terms
