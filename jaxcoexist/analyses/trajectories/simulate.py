@@ -64,7 +64,7 @@ def _trajectory(run: Run, years: int) -> dict[str, jax.Array]:
 
 
 def _with_failures(found: Arrays, plan: Plan, schedule: Schedule) -> Arrays:
-    return found | {"redo": np.isnan(found["log_density"]).any(axis=(0, 1))}
+    return found | {"redo": np.asarray(np.isnan(found["log_density"]).any(axis=(0, 1)))}
 
 
 def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile) -> Arrays:
