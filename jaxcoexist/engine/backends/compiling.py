@@ -50,7 +50,7 @@ def _ready(
     leaves, tree = jax.tree.flatten(arrays)
     leaves = [np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)) for x in leaves]
     types = tuple((x.shape, x.dtype.name) for x in leaves)
-    job = _Job(function, static, tree, types, options, jax.config.jax_enable_x64)
+    job = _Job(function, static, tree, types, options, jax.dtypes.canonicalize_dtype(float) == np.float64)
     with _LOOKUP:
         slot = _slot(job, device.device_kind)
     with slot.lock:

@@ -46,17 +46,18 @@ def faulty(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("model", "over"),
+    ("model", "over", "steps"),
     [
         # More columns than one lane takes, and a transient that the means still feel.
-        (FIG_6A.replace(G=jc.env.Series(RECORD), Y=[5, 6]), {"Y1": np.linspace(4, 6, 11), "Y2": [4, 5, 6]}),
-        slow(FIG_6A.replace(Y=[5, 6]), {"a": [0.5, 1], "sp": [0.1, 0.2]}),
-        slow(jc.models.Lottery(jc.env.Series(RECORD), 0.25), {"death1": [0.1, 0.3], "death2": [0.2]}),
+        (FIG_6A.replace(G=jc.env.Series(RECORD), Y=[5, 6]), {"Y1": np.linspace(4, 6, 11), "Y2": [4, 5, 6]}, 370),
+        # Too few years for the estimate to take the transient out.
+        slow(FIG_6A.replace(Y=[5, 6]), {"a": [0.5, 1], "sp": [0.2, 0.5]}, 7),
+        slow(jc.models.Lottery(jc.env.Series(RECORD), 0.25), {"death1": [0.1, 0.3], "death2": [0.2]}, 370),
     ],
 )
-def test_the_fused_path_follows_the_reference(model, over, x64):
+def test_the_fused_path_follows_the_reference(model, over, steps, x64):
     """In these cells the rate is the plain mean, with no correction for the residents' own growth."""
-    burn_in, steps = 130, 370
+    burn_in = 130
     found = jc.sweep(model, over, path="fused", burn_in=burn_in, steps=steps, invaders=1).squeeze("invader")
     assert found.attrs["path"] == "fused"
     evaluate, years = reference.evaluator(model), reference.draw_years(model, burn_in + steps, 0)
