@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 from math import exp, log
@@ -164,7 +165,9 @@ def scaling() -> None:
         seconds = []
         for kernel in (None, lambda distance: np.exp(-distance / 5)):
             land = jc.Landscape(local, {"Y": jc.env.LogNormal(2, 0.5)}, 0.5, kernel=kernel, shape=count)
-            seconds.append([timed(lambda x=land: jc.sweep(x, burn_in=0, steps=1000)) for _ in range(2)][1].cpu_seconds)
+            work = functools.partial(jc.sweep, land, burn_in=0, steps=1000)
+            work()
+            seconds.append(timed(work).cpu_seconds)
         print(f"| {count:,} | {seconds[0]:.2f} | {seconds[1]:.2f} |", flush=True)
     alpha = [[0.01, 0.006], [0.007, 0.01]]
     sizes = jc.models.IntegralProjection(s=[-0.5, 0], f=1, alpha=alpha, stages=jc.Mesh(-3, 6, 200))

@@ -215,7 +215,8 @@ def _landscape(
         (name, Patches(math.prod(layout), name in tabled, name in alone)) for name in sorted(tabled | alone)
     )
     with_scales = tuple(sorted(name for name in found if "." not in name))
-    kind = _kind(type(model), _spread(layout, matrix, kernel), by_patch, with_scales)
+    local: Any = type(model)
+    kind = _kind(local, _spread(layout, matrix, kernel), by_patch, with_scales)
     species = model.species if model._species_given else len(model.species)
     return kind(**values | {"species": species, "dispersal": dispersal if matrix is None else 1.0} | parameters)
 

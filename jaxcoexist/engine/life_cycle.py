@@ -21,6 +21,7 @@ from jaxcoexist.engine import equations
 from jaxcoexist.engine.backends import compiling
 from jaxcoexist.engine.community import Key, TracedModel
 from jaxcoexist.engine.equations import ModelError
+from jaxcoexist.engine.plan import Array
 from jaxcoexist.engine.symbolic.outline import Outline
 from jaxcoexist.numerics import perron
 
@@ -31,10 +32,10 @@ _MOST_MISSED = 1e-3
 
 
 class _Findings(NamedTuple):
-    at_start: Float[np.ndarray, "species to from"]
-    lowest: Float[np.ndarray, "species to from"]
+    at_start: Float[Array, "species to from"]
+    lowest: Float[Array, "species to from"]
     # The largest share of a kernel that the mesh does not hold, over the sizes that matter.
-    missed: Float[np.ndarray, " species"]
+    missed: Float[Array, " species"]
 
 
 def _at_means(structure: Structure, leaves: Arrays) -> Model:

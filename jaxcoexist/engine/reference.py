@@ -56,9 +56,9 @@ def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
         """Every species' log growth, and the next value of each variable or, in continuous time, its slope."""
         model = structure.build(values)
         state = {name: _density(x) if name in densities else x for name, x in logs.items()}
-        N = state.pop("N")
-        mix = state.pop(MIX) if isinstance(model, Subdivided) else None
-        by_class = N if mix is None else model._scale() * N[:, None] * mix  # type: ignore[attr-defined]
+        N = by_class = state.pop("N")
+        if isinstance(model, Subdivided):
+            by_class = model._scale() * N[:, None] * state.pop(MIX)
         factors = model.factors(by_class, state)
         if structure.continuous:
             growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)  # type: ignore[attr-defined]
@@ -67,8 +67,8 @@ def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
         other = model.advance(by_class, state, factors)
         if isinstance(model, Subdivided):
             # An absent species' mix is projected like any other, and that gives its rate.
-            parts = model._apply(model._transitions(factors), mix, slice(None))
-            growth, other = jnp.log(parts.sum(axis=1)), other | {MIX: _shares(parts, mix)}
+            parts = model._apply(model._transitions(factors), logs[MIX], slice(None))
+            growth, other = jnp.log(parts.sum(axis=1)), other | {MIX: _shares(parts, logs[MIX])}
         else:
             factor = jnp.asarray(model.growth(factors), float)
             growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))

@@ -77,7 +77,7 @@ class IntegralProjection(StructuredModel):
 
         survival   logistic(s_i + s_slope_i z)
         growth     Normal(g_i + g_slope_i z, g_sd_i)
-        recruits   f_i exp(z) / (1 + Σ_j α_ij cover_j), of size Normal(recruit_i, recruit_sd_i)
+        recruits   f_i exp(z) / (1 + Σ_j α_ij cover_j), of size Normal(born_i, born_sd_i)
         cover_j  = Σ_z exp(z) n_j(z)
 
     ``stages`` is the ``jc.Mesh`` of sizes.
@@ -90,8 +90,8 @@ class IntegralProjection(StructuredModel):
     g = per_species(default=0.6, doc="mean size next year at size 0")
     g_slope = per_species(default=0.7, doc="change in next year's size with this year's")
     g_sd = per_species(positive=True, default=0.5, doc="standard deviation of next year's size")
-    recruit = per_species(default=-0.5, doc="mean size of a recruit")
-    recruit_sd = per_species(positive=True, default=0.4, doc="its standard deviation")
+    born = per_species(default=-0.5, doc="mean size of a recruit")
+    born_sd = per_species(positive=True, default=0.4, doc="standard deviation of a recruit's size")
     stages = option(Mesh(-3, 6, 50), doc="the mesh of log sizes")
 
     def validate(self) -> None:
@@ -106,5 +106,5 @@ class IntegralProjection(StructuredModel):
         survival = jax.nn.sigmoid(self.s[:, None] + self.s_slope[:, None] * z)
         growth = mesh.normal(self.g[:, None] + self.g_slope[:, None] * z, self.g_sd[:, None])
         recruits = (self.f / (1 + self.alpha @ factors["cover"]))[:, None] * jnp.exp(z)
-        size_at_birth = mesh.normal(self.recruit[:, None], self.recruit_sd[:, None])
+        size_at_birth = mesh.normal(self.born[:, None], self.born_sd[:, None])
         return growth * survival[:, None] + size_at_birth * recruits[:, None]

@@ -31,7 +31,7 @@ def hoisted(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
             jax.tree.leaves(arguments),
             lambda step, operands: known.get(id(step)) or jaxprs.bind(step, operands),
         )
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     jaxprs.interpret(closed, [None] * len(closed.jaxpr.invars), ahead)
     return rest

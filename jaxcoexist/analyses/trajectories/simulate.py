@@ -92,7 +92,8 @@ def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile)
 
 def _initial_by_class(model: Subdivided, given: Any) -> Arrays:
     """The totals and mixes of densities that are given as (species, class); nothing for totals alone."""
-    label, named, shape = "initial['N']", list(model._named_axis()), (len(model.species), len(model._classes()))
+    label, shape = "initial['N']", (len(model.species), len(model._classes()))
+    named = list(map(str, model._named_axis()))
     N = labelled(label, given).following({frozenset(named): named}, 1)
     if N.numbers.ndim < 2:
         return {}

@@ -118,9 +118,10 @@ def _taken(outline: Outline, inputs: Arguments[np.ndarray], species: np.ndarray)
 def _same(outline: Outline, whole: Outputs[np.ndarray], species: np.ndarray, part: Outputs[np.ndarray]) -> bool:
     """Whether ``part`` is what ``whole`` gives for these species, node for node."""
     chosen = whole._replace(**{name: getattr(whole, name)[species] for name in ("growth", "log_growth", "first_N")})
-    states = {name: _of_species(outline, getattr(whole, name), species) for name in ("other", "first_state")}
+    other, first = (_of_species(outline, state, species) for state in (whole.other, whole.first_state))
+    chosen = chosen._replace(other=other, first_state=first)
     pulses = tuple(pulse._replace(growth=pulse.growth[species]) for pulse in whole.pulses)
-    return numbers(chosen._replace(factors={}, pulses=pulses, **states)) == numbers(part._replace(factors={}))
+    return numbers(chosen._replace(factors={}, pulses=pulses)) == numbers(part._replace(factors={}))
 
 
 @functools.lru_cache(maxsize=256)
