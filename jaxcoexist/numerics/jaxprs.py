@@ -38,7 +38,7 @@ def interpret(
     closed: ClosedJaxpr,
     arguments: Sequence[Value],
     rule: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
-    constant: Callable[[Any, Any], Value] = lambda value, aval: jax.numpy.asarray(value, aval.dtype),
+    constant: Callable[[Any, Any], Any] = lambda value, aval: jax.numpy.asarray(value, aval.dtype),
 ) -> list[Value]:
     """The outputs, with ``rule`` in place of each primitive. ``constant`` is given a value and its type."""
     jaxpr = closed.jaxpr
@@ -122,7 +122,7 @@ def _describe_steps(jaxpr: Any) -> Iterator[str]:
     def names(atoms: Sequence[Any]) -> Iterator[str]:
         for atom in atoms:
             if isinstance(atom, Literal):
-                yield from _describe(np.asarray(atom.val, atom.aval.dtype))
+                yield from _describe(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             else:
                 yield f"{numbers.setdefault(atom, len(numbers))} {atom.aval.dtype} {atom.aval.shape}"
 

@@ -61,9 +61,9 @@ def plain(x: Number) -> jax.Array:
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """``function(*arguments)``, where any array among the arguments and the results may be ``Wide``."""
     numbers, tree = jax.tree.flatten(arguments)
-    examples = tree.unflatten([x.mantissa if isinstance(x, Wide) else x for x in numbers])
+    examples = jax.tree.unflatten(tree, [x.mantissa if isinstance(x, Wide) else x for x in numbers])
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    return jax.tree.structure(shapes).unflatten(jaxprs.interpret(closed, numbers, _apply))
+    return jax.tree.unflatten(jax.tree.structure(shapes), jaxprs.interpret(closed, numbers, _apply))
 
 
 def log_of(function: Callable[[], Any]) -> jax.Array:

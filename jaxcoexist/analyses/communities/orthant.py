@@ -83,7 +83,7 @@ def _solid_angle(columns: Matrices) -> Shares:
 
 def _triangular(columns: Matrices) -> Matrices:
     """A lower triangular B with a unit diagonal, for which B z > 0 is the same cone, rotated."""
-    lower = np.linalg.qr(np.linalg.inv(columns).mT, mode="r").mT
+    lower = np.linalg.qr(np.linalg.inv(columns).mT).R.mT
     diagonal = np.diagonal(lower, axis1=-2, axis2=-1)
     return lower * np.sign(diagonal)[:, None, :] / abs(diagonal)[:, :, None]
 

@@ -83,8 +83,9 @@ def load(name: str, device: jax.Device) -> jax.stages.Compiled | None:
             private, checksum, content = _is_private(os.fstat(file.fileno())), file.read(32), file.read()
         if not private or checksum != _checksum(name, content):
             return None
+        code, arguments, results = pickle.loads(content)
         kernel = serialize_executable.deserialize_and_load(
-            *pickle.loads(content), backend=device.client, execution_devices=[device]
+            code, arguments, results, backend=device.client, execution_devices=[device]
         )
     except Exception:
         return None
