@@ -94,11 +94,12 @@ def feasibility(model: Model, over: Over = None, *, size: int | None = None, **o
     """
     check(model)
     count = len(model.species)
-    members, coords = np.arange(count), {}
+    members: np.ndarray = np.arange(count)
+    coords = {}
     if size is not None:
         size = whole_number("size", size, 1, count)
         members = _communities(count, size)
-        coords["community"] = ["+".join(str(model.species[j]) for j in row) for row in members.tolist()]
+        coords["community"] = ["+".join(str(model.species[j]) for j in row) for row in members]
     dims = tuple(coords)
     variables = with_error("omega", dims, "size of the feasible domain; 1 if no species affects another") | {
         "theta": Variable(dims, "degrees between the species' growth and the centre of the feasible domain"),
