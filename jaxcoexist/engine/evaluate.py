@@ -25,6 +25,8 @@ from jaxcoexist.status import Status
 _WORTH_SPECIALISING = 256
 # A solver holds many arrays for a cell, and the cells of a call wait for the slowest, so its calls are small.
 _SOLVER_WEIGHT = 128
+# So few differential equations are solved about as fast without unrolling, and compile in half the time.
+_FEW_SOLVED = 8
 # A cell with stages or patches weighs as one plain cell for every so many entries of its largest array.
 _ENTRIES_A_WEIGHT = 8
 
@@ -42,7 +44,9 @@ def evaluate(
     arrays = [fold.fold(value).astype(settings.dtype, copy=False) for _, value in arranged]
     edits = [edit for edit, _ in arranged]
     if community.structure.continuous and fold.cells[1] == 1:
-        kernel = dataclasses.replace(kernel, weight=max(kernel.weight, _SOLVER_WEIGHT))
+        is_few = max(fold.cells[0], settings.sized_for) <= _FEW_SOLVED and settings.path != "fused"
+        whole = kernel.whole or (is_few and settings.device.startswith("cpu"))
+        kernel = dataclasses.replace(kernel, weight=max(kernel.weight, _SOLVER_WEIGHT), whole=whole)
     if community.masked:
         # What does not vary along the columns costs nothing as the residents', and then all invaders agree.
         edits = [edit._replace(moves_residents=x.shape[1] == 1) for edit, x in zip(edits, arrays, strict=True)]

@@ -164,11 +164,11 @@ def test_where_godoy_and_levine_do_not_apply():
 
 
 @pytest.mark.slow
-def test_the_unit_of_time_changes_only_whether_the_run_settles():
+def test_the_unit_of_time_changes_nothing():
     found = jc.niche_differences(LotkaVolterra(1, [[0.01, 0.002], [0.008, 0.01]]), {"r": [30, 1, 0.01, 1e-5, 1e-9]})
     found = found.sel(invader=1, resident=2)
-    assert words(found.status) == ["ok"] * 3 + ["not_settled"] * 2
-    np.testing.assert_allclose(found.fitness_ratio, [2, 2, 2, np.nan, np.nan], rtol=1e-6)
+    assert words(found.status) == ["ok"] * 5
+    np.testing.assert_allclose(found.fitness_ratio, 2, rtol=1e-6)
 
 
 def test_a_slowly_damped_resident_is_run_on():

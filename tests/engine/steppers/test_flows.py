@@ -65,7 +65,7 @@ def share_of_the_time(shape, w):
 
 @pytest.mark.parametrize("shape", ["band", slow("peak"), slow("ramp"), slow("bell")])
 def test_a_brief_event_is_not_stepped_over(shape):
-    widths = [1e-2, 1e-3, 1e-4]
+    widths = np.geomspace(1e-2, 1e-4, 9)
     model = Seasonal(r=[1, 1.2], wave=jc.env.Periodic(0, 1, 7.3, phase=0.1), shape=shape)
     gains = [model.r + np.array([1, 0.5]) * share_of_the_time(shape, w) / w for w in widths]
     assert_right(jc.sweep(model, {"width": widths}, invaders=1), linear(gains)[:, :1])
@@ -136,7 +136,7 @@ def test_steps_and_pulses_count_in_full_wherever_they_fall(period, shares, multi
 
 
 def test_each_cell_averages_over_its_own_periods():
-    every = np.array([5, 12, 130, 199.5])
+    every = np.array([5, 7.3, 12, 24, 60, 130, 199.5, 365, 365.25])
     found = jc.sweep(MANAGED.replace(r=1), {"every": every})
     assert_right(found, linear(1 + np.log(MANAGED.kept) / every[:, None]))
 
