@@ -21,7 +21,7 @@ test: .venv/dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-full: .venv/dev
-	XLA_FLAGS= $(BIN)/python -m pytest -n 2 --dist loadfile -m ""
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m ""
 
 MINUTES ?= 20
 fuzz: .venv/dev

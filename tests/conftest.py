@@ -11,16 +11,6 @@ import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling takes most of the tests' time, and these flags nearly halve it. `make test-full` runs without them.
-QUICK_COMPILING = (
-    "--xla_backend_optimization_level=1",
-    "--xla_llvm_disable_expensive_passes=true",
-    "--xla_cpu_use_fusion_emitters=false",
-    "--xla_cpu_parallel_codegen_split_count=1",
-)
-# XLA aborts on a flag it does not know, and its flags change between releases.
-if jax.__version_info__[:2] == (0, 10):
-    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 # The tests' processes share one cache of kernels, apart from the user's.
 if "JAXCOEXIST_CACHE" not in os.environ:
     os.environ["JAXCOEXIST_CACHE"] = tempfile.mkdtemp(prefix="jaxcoexist-tests-")

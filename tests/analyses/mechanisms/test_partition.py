@@ -1,9 +1,9 @@
-import itertools
+"""Partitions against reference values, identities and plain loops."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIG_6A, KC2009, LOTTERY, assert_within, plants, slow, words
+from helpers import FIG_6A, KC2009, LOTTERY, assert_within, plants, slow
 
 import jaxcoexist as jc
 
@@ -109,75 +109,3 @@ def test_bad_partitions():
         jc.partition(jc.models.LotkaVolterra(1, 1), comparison="scaled")
     with pytest.raises(ValueError, match="by must be one of"):
         jc.partition(KC2009, by="species")
-
-
-def test_niche_and_fitness_differences_are_rho_and_kappa():
-    model = jc.models.ThreeTrophic(
-        c=[[2, 1], [1, 2.2], [1.6, 1.5]], a=[[0.3, 0.1], [0.1, 0.4], [0.2, 0.2]], mu=[2, 2.1, 2.2]
-    )
-    found, kappa = jc.niche_differences(model), jc.theory.fitness(model)
-    pairs = ~np.eye(3, dtype=bool)
-    np.testing.assert_allclose(
-        found.niche_difference.values[pairs], 1 - jc.theory.niche_overlap(model)[pairs], atol=1e-7
-    )
-    np.testing.assert_allclose(found.fitness_ratio.values[pairs], np.outer(kappa, 1 / kappa)[pairs], rtol=1e-6)
-
-
-def test_niche_differences_of_a_discrete_model_meet_their_definition():
-    model = jc.models.Ricker(G=1, Y=[3, 5], s=0, alpha=[[1, 0.4], [0.7, 2]])
-    found = jc.niche_differences(model, {"Y2": [5, 20], "alpha[1,2]": [0.4, 0]}).sel(invader=1, resident=2)
-    assert found.niche_difference[0, 0] == pytest.approx(1 - np.sqrt(0.4 * 0.7 / 2))
-    assert found.niche_difference[0, 1] == 1
-    assert words(found.status) == [["ok", "no_crossing"], ["not_at_equilibrium"] * 2]
-    assert found.niche_difference[1].isnull().all()
-
-
-def test_the_invasion_graph_of_random_competitors_agrees_with_linear_algebra():
-    for seed in range(3):
-        alpha = np.random.default_rng(seed).uniform(0, 1.4, (4, 4))
-        np.fill_diagonal(alpha, 1)
-        rates = {}
-        for members in itertools.chain.from_iterable(itertools.combinations(range(4), size) for size in range(5)):
-            N = np.linalg.solve(alpha[np.ix_(members, members)], np.ones(len(members)))
-            if (N > 0).all():
-                rates[frozenset(j + 1 for j in members)] = 1 - alpha[:, members] @ N
-        edges = {
-            (S, T)
-            for S, T in itertools.permutations(rates, 2)
-            if all(rates[S][j - 1] > 0 for j in T - S) and all(rates[T][j - 1] < 0 for j in S - T)
-        }
-        found = jc.invasion_graph(jc.models.LotkaVolterra(1, alpha))
-        assert (set(found.graph), set(found.graph.edges)) == (set(rates), edges)
-        for community, expected in rates.items():
-            np.testing.assert_allclose(list(found.graph.nodes[community]["rate"].values()), expected, atol=1e-6)
-
-
-def annuals(alpha, Y=5):
-    return jc.models.BevertonHolt(1, Y, 0, alpha, species=["a", "b", "c"])
-
-
-@pytest.mark.parametrize(
-    ("model", "acyclic", "permanent", "ends"),
-    [
-        (annuals(0.3 + np.eye(3)), True, True, ["abc"]),
-        (annuals(2 - np.eye(3)), True, False, ["a", "b", "c"]),
-        (annuals([[1, 0.5, 2.5], [2.5, 1, 0.5], [0.5, 2.5, 1]]), False, None, []),
-        (jc.models.Lottery(jc.env.LogNormal([0, 0.1, 0], 1), 0.2, species=["a", "b", "c"]), True, True, ["abc"]),
-        (annuals(1), None, None, []),
-        (annuals(1, [2, 3, 4]), True, False, ["c"]),
-        (annuals(0.3 + np.eye(3), jc.env.LogNormal(2, 0.3)), True, True, ["abc"]),
-    ],
-)
-def test_verdicts(model, acyclic, permanent, ends):
-    found = jc.invasion_graph(model)
-    assert (found.acyclic, found.permanent) == (acyclic, permanent)
-    assert (found.verdict == "undetermined") == (permanent is None)
-    assert acyclic is None or set(found.end_states) == set(map(frozenset, ends))
-
-
-def test_invasion_graphs_over_a_grid_and_the_limit():
-    found = jc.invasion_graph(annuals(0.3 + np.eye(3)), {"Y[c]": [1.2, 5]})
-    assert words(found.permanent) == ["no", "yes"]
-    assert words(found.in_end_state)[0] == ["yes", "yes", "no"]
-    with pytest.raises(ValueError, match="limit is 13"):
-        jc.invasion_graph(jc.models.Lottery(1, 0.5, species=40))

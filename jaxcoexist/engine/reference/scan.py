@@ -1,0 +1,166 @@
+"""The reference's loop over years."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
+from jaxcoexist.contract.pulse import Pulse
+from jaxcoexist.contract.structure import split
+from jaxcoexist.contract.subdivided import MIX, Subdivided
+from jaxcoexist.engine.reference.flows import INSTANT, integrate, next_time, stops
+from jaxcoexist.engine.reference.years import drawing, is_drawn_late, value_at
+
+# A rarer population takes part in the equations at this log density, and its log moves as it would there.
+_FLOOR = -300.0
+_NUDGE = 1e-8
+
+
+class Path(NamedTuple):
+    growth: Float[np.ndarray, "step species"]
+    # With densities as logs.
+    last: dict[str, np.ndarray]
+
+
+#: Takes a model, its years and a factor for each starting density, which is zero for an absent species.
+Evaluator = Callable[[Model, dict[str, np.ndarray], np.ndarray], Path]
+
+
+def _density(log: jax.Array) -> jax.Array:
+    return jnp.where(log == -np.inf, 0, jnp.exp(jnp.maximum(log, _FLOOR)))
+
+
+def _plain(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
+    """The densities and the other state, as the model's methods take them."""
+    state = {name: _density(x) if name in ("N", *model.populations) else x for name, x in logs.items()}
+    N = state.pop("N")
+    return (model._scale() * N[:, None] * state.pop(MIX) if isinstance(model, Subdivided) else N), state
+
+
+def _year(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
+    """In discrete time: every species' log growth, and the next value of each variable."""
+    N, state = _plain(model, logs)
+    factors = model.factors(N, state)
+    other = model.advance(N, state, factors)
+    if isinstance(model, Subdivided):
+        # An absent species' mix is projected like any other, and that gives its rate.
+        parts = model._apply(model._transitions(factors), logs[MIX], slice(None))
+        growth, other = jnp.log(parts.sum(axis=1)), other | {MIX: _shares(parts, logs[MIX])}
+    else:
+        factor = jnp.asarray(model.growth(factors), float)
+        growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))
+    depth = {name: jnp.where(x == -np.inf, 0, jnp.minimum(x - _FLOOR, 0)) for name, x in logs.items()}
+    other = {name: jnp.log(x) + depth[name] if name in model.populations else x for name, x in other.items()}
+    return growth, {"N": jnp.where(logs["N"] == -np.inf, -np.inf, logs["N"] + growth), **other}
+
+
+def _slopes(model: ContinuousModel, logs: Arrays) -> tuple[jax.Array, Arrays]:
+    """In continuous time: every species' growth, and the slope of each variable."""
+    N, state = _plain(model, logs)
+    factors = model.factors(N, state)
+    growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)
+    return growth, {"N": growth} | {k: x / state[k] if k in model.populations else x for k, x in other.items()}
+
+
+def _pulses(model: ContinuousModel, logs: Arrays) -> list[Pulse]:
+    N, state = _plain(model, logs)
+    found = model.pulses(N, state, model.factors(N, state))
+    return [found] if isinstance(found, Pulse) else list(found)
+
+
+def _pulsed(model: ContinuousModel, number: int, happens: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
+    pulse = _pulses(model, logs)[number]
+    growth = jnp.where(happens, jnp.log(jnp.asarray(pulse.growth, float)), 0)
+    after = dict(logs, N=logs["N"] + growth)
+    for name, x in (pulse.state or {}).items():
+        new = jnp.log(x / _density(logs[name])) + logs[name] if name in model.populations else x
+        after[name] = jnp.where(happens & (logs[name] > -np.inf), new, logs[name])
+    return growth, after
+
+
+def _unit(model: Model, at: Callable[..., Any], start: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
+    """``_year`` for continuous time. ``at`` gives the model with the values of some time."""
+
+    def leg(now: tuple[jax.Array, jax.Array, Arrays]) -> tuple[jax.Array, jax.Array, Arrays]:
+        """To the next event or the end of the unit of time, and through any pulses there."""
+        time, total, logs = now
+        due = [next_time(pulse.at, pulse.every, time) for pulse in _pulses(at(time, time), logs)]
+        end = jnp.min(jnp.array([start + 1, *due, *(next_time(*stop, time) for stop in stops(model))]))
+        logs, growth = integrate(lambda t, y: _slopes(at(t, time), y), logs, time, end)
+        for number, when in enumerate(due):
+            gained, logs = _pulsed(at(end, time), number, when <= end + INSTANT, logs)
+            growth += gained
+        return end, total + growth, logs
+
+    return jax.lax.while_loop(lambda now: now[0] < start + 1, leg, (start, jnp.zeros_like(logs["N"]), logs))[1:]
+
+
+def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
+    """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats.
+
+    The start of the ``nudged`` variables is moved a little, since it may be an unstable equilibrium.
+    """
+    structure = split(like)[0]
+    late = [form for form in structure.varying if is_drawn_late(form)]
+
+    @jax.jit
+    def run(model: Model, years: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
+        drawings = {form.name: drawing(form, getattr(model, form.name)) for form in late}
+
+        def at(year: Arrays, time: jax.Array, since: jax.Array) -> Model:
+            fixed = (form.name for form in structure.forms if form.name not in year)
+            values = year | {name: value_at(getattr(model, name), time, since + INSTANT) for name in fixed}
+            return structure.build({f.name: jnp.broadcast_to(values[f.name], f.shape) for f in structure.forms})
+
+        def drawn(normals: Arrays, year: Arrays) -> tuple[Arrays, Arrays]:
+            """Years that differ by patch would not fit in memory, so each is drawn when it comes."""
+            found = {name: draw(normals[name], year[name]) for name, draw in drawings.items()}
+            return {name: z for name, (z, _) in found.items()}, year | {name: x for name, (_, x) in found.items()}
+
+        def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
+            logs, time, (normals, year) = now[0], year[" time"], drawn(now[1], year)
+            if structure.continuous:
+                growth, after = _unit(model, functools.partial(at, year), time, logs)
+            else:
+                growth, after = _year(at(year, time, time), logs)
+            return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
+
+        normals = {form.name: jnp.zeros(form.draw_shape) for form in late}
+        first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
+        start = _start(at(first, first[" time"], first[" time"]), scale)
+        start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
+        logs = {name: jnp.log(x) if name in ("N", *like.populations) else x for name, x in start.items()}
+        (last, _), growth = jax.lax.scan(step, (logs, normals), years)
+        return last, growth
+
+    def evaluate(model: Model, years: dict[str, np.ndarray], scale: np.ndarray) -> Path:
+        last, growth = jax.device_get(run(model, years, scale))
+        return Path(growth, last)
+
+    return evaluate
+
+
+def _start(model: Model, scale: jax.Array) -> Arrays:
+    start = {name: jnp.asarray(x, float) for name, x in ({"N": 1} | model.initial()).items()}
+    if isinstance(model, Subdivided):
+        N, even = start["N"], jnp.ones((len(scale), len(model._classes()))) / len(model._classes())
+        N = even * N.reshape(-1, 1) if N.ndim < 2 else jnp.broadcast_to(N, even.shape)
+        start |= {"N": N.sum(axis=1) / model._scale(), MIX: _shares(N * scale[:, None], even)}
+    return start | {"N": start["N"] * scale}
+
+
+def _nudge(x: jax.Array, seed: int) -> jax.Array:
+    step = _NUDGE * np.random.default_rng(seed).uniform(0.5, 1, x.shape)
+    return jnp.where(x == 0, step, x * (1 - step))
+
+
+def _shares(parts: jax.Array, otherwise: jax.Array) -> jax.Array:
+    total = parts.sum(axis=1, keepdims=True)
+    return jnp.where(total == 0, otherwise, parts / total)
