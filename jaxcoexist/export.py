@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -59,19 +59,19 @@ def _tables(result: xr.Dataset | pd.DataFrame) -> Iterator[pd.DataFrame]:
     elif "flagged" in result and "level" in result.attrs:
         yield _summary_table(result)
     else:
-        yield from map(tidy, _pieces(result))
+        widest = max(result.data_vars.values(), key=lambda variable: variable.ndim)
+        yield from map(tidy, pieces(result, widest.dims, _ROWS_AT_ONCE))
 
 
-def _pieces(result: xr.Dataset) -> Iterator[xr.Dataset]:
-    rows = math.prod(result.sizes.values())
-    widest = max(result.data_vars.values(), key=lambda variable: variable.ndim)
-    dim = next((dim for dim in widest.dims if result.sizes[dim] > 1), None)
-    if rows <= _ROWS_AT_ONCE or dim is None:
+def pieces(result: xr.Dataset, dims: Sequence[Hashable], most: int) -> Iterator[xr.Dataset]:
+    """A result that may be larger than memory, cut along these dimensions, in order, into parts of so many rows."""
+    rows, dim = math.prod(result.sizes.values()), next((dim for dim in dims if result.sizes[dim] > 1), None)
+    if rows <= most or dim is None:
         yield result.compute()
         return
-    length = max(1, result.sizes[dim] * _ROWS_AT_ONCE // rows)
+    length = max(1, result.sizes[dim] * most // rows)
     for start in range(0, result.sizes[dim], length):
-        yield from _pieces(result.isel({dim: slice(start, start + length)}))
+        yield from pieces(result.isel({dim: slice(start, start + length)}), dims, most)
 
 
 def _summary_table(summary: xr.Dataset) -> pd.DataFrame:

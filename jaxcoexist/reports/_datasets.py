@@ -10,6 +10,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import xarray as xr
 
+from jaxcoexist.export import pieces
 from jaxcoexist.reports import _phrases as phrases
 from jaxcoexist.reports._layout import MOST_ROWS, Block, Report, Table
 from jaxcoexist.results._accessor import coded
@@ -41,14 +42,7 @@ def _grid(result: xr.Dataset) -> list[Hashable]:
 
 
 def _pieces(result: xr.Dataset) -> Iterator[xr.Dataset]:
-    size = sum(variable.size for variable in result.data_vars.values())
-    dim = next((dim for dim in _grid(result) if result.sizes[dim] > 1), None)
-    if size <= _VALUES_AT_ONCE or dim is None:
-        yield result.compute()
-        return
-    length = max(1, result.sizes[dim] * _VALUES_AT_ONCE // size)
-    for start in range(0, result.sizes[dim], length):
-        yield from _pieces(result.isel({dim: slice(start, start + length)}))
+    return pieces(result, _grid(result), _VALUES_AT_ONCE)
 
 
 def _is_real(result: xr.Dataset) -> xr.DataArray:
