@@ -167,3 +167,10 @@ def test_a_parameter_is_described_by_its_species_and_meaning():
     assert meaning(model, "alpha[1,2]") == "effect of rye on oat, alpha[1,2]"
     assert meaning(model, "birth.mu[oat]").startswith("oat: juveniles per adult")
     assert meaning(jc.from_growth(lambda N, Y: Y, Y=[1, 2]), "Y2") == "species 2: Y2"
+
+
+def test_one_invader_of_a_plane_has_a_report_and_one_variable_has_words():
+    Y = np.linspace(2, 8, 20)
+    plane = jc.sweep(jc.models.BevertonHolt(G=1, Y=5, s=0, alpha=1), {"Y1": Y, "Y2": Y})
+    assert f"{np.log(4):.4g}" in str(jc.report(plane.sel(invader=1)))
+    np.testing.assert_array_equal(plane.outcome.jc.mask("exclusion_by_1"), Y[:, None] > Y)

@@ -100,6 +100,8 @@ def check_life_cycle(model: Model, cells: Iterable[Mapping[Key, np.ndarray]] = (
         if is_traced(traced.outline.jaxpr.consts):
             return
         each = [compiling.run_once(rehearse, traced.outline, _in_cell(traced, cell)) for cell in cells]
+    if not each:
+        return
     found = _Findings(*map(np.stack, zip(*each, strict=True)))
     if (found.at_start < 0).any(axis=(1, 2, 3)).all():
         raise ModelError(

@@ -35,6 +35,7 @@ def _profiles(values: xr.DataArray, ax: Axes, **line: Any) -> None:
         low, high = np.quantile(years, [0.05, 0.95], axis=0)
         ax.fill_between(x, low, high, color=style.line_style(k)["color"], alpha=0.2, linewidth=0)
     ax.set_ylim(bottom=0)
+    ax.fill_between([], [], color="grey", alpha=0.3, linewidth=0, label="90% of the years")
     style.legend_beside(ax)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 from collections import Counter
@@ -156,8 +157,9 @@ def _ranges(result: xr.Dataset, name: str, along: list[Hashable]) -> list[Sequen
     lows, highs = [], []
     for piece in _pieces(result[wanted]):
         trusted = piece.drop_vars("status").where(_is_ok(piece, piece[name])) if "status" in piece else piece
-        lows.append(trusted.reduce(np.fmin.reduce, along))
-        highs.append(trusted.reduce(np.fmax.reduce, along))
+        # xarray names no axis when it means them all.
+        lows.append(trusted.reduce(functools.partial(np.fmin.reduce, axis=None), along))
+        highs.append(trusted.reduce(functools.partial(np.fmax.reduce, axis=None), along))
     low, high = lows[0], highs[0]
     for other_low, other_high in zip(lows[1:], highs[1:], strict=True):
         low, high = xr.apply_ufunc(np.fmin, low, other_low), xr.apply_ufunc(np.fmax, high, other_high)

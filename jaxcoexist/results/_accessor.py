@@ -78,6 +78,14 @@ class Words:
         return names if variable is None else [variable]
 
 
+@xr.register_dataarray_accessor("jc")
+class _WordsOfOne(Words):
+    """The same for one variable, as in ``result.outcome.jc.words()``."""
+
+    def __init__(self, variable: xr.DataArray) -> None:
+        super().__init__(variable.to_dataset(name=variable.name or "this variable"))
+
+
 def _unknown(wanted: list[str], known: dict[str, list[str]]) -> str:
     every = [word for words in known.values() for word in words]
     listed = " ".join(f"{name} can be {', '.join(words)}." for name, words in known.items())

@@ -152,3 +152,9 @@ def test_a_wrapped_function_has_its_warning_in_a_landscape_too():
     with warnings.catch_warnings(), pytest.raises(UserWarning, match="from_growth"):
         warnings.simplefilter("error")
         jc.partition(land)
+
+
+@pytest.mark.slow
+def test_a_threshold_that_lies_off_the_mesh_gives_the_warning_too():
+    with pytest.warns(UserWarning, match="species 2 grow off the mesh"):
+        jc.boundary(SIZES.replace(f2=0.01 * SIZES.f[1]), "g2", within=(0.5, 3), invaders=2)

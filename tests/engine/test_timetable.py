@@ -60,3 +60,16 @@ def test_a_rerun_holds_a_swept_schedule_at_each_cells_mean():
     found = jc.partition(model, {"r.times2": [1, 2, 4]}, method="rerun")
     np.testing.assert_allclose(found.contribution.sel(mechanism="baseline"), found.rate, atol=1e-9)
     assert np.ptp(found.rate.values[:, 0]) > 0.1
+
+
+@pytest.mark.parametrize("continuous", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_slow_beat_between_two_waves_is_run_on_or_flagged(continuous):
+    def growth(N, b, E, F):
+        rate = 1 + b * E * F - N.sum()
+        return rate if continuous else jnp.exp(rate)
+
+    wave = jc.env.Periodic(0, 1, 10)
+    model = jc.from_growth(growth, continuous=continuous, b=[1, 0], E=wave, F=wave)
+    found = jc.sweep(model, {"F.period": [10, 10.00001, 10.02, 13]}, invaders=1).squeeze()
+    assert found.jc.words().values.tolist() == ["ok", "too_short", "ok", "ok"]
+    assert_within(found.rate[[0, 2, 3]], [0.5, 0, 0], found.rate_se[[0, 2, 3]], errors=2)

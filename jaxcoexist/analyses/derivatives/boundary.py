@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -19,7 +19,8 @@ from jaxcoexist.contract.names import Target, resolve
 from jaxcoexist.contract.structure import split
 from jaxcoexist.declared import Parameter, as_numbers, positive_number
 from jaxcoexist.engine.community import Community
-from jaxcoexist.engine.fold import overriding
+from jaxcoexist.engine.fold import Values, overriding
+from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.grid import axes
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable, with_error
@@ -84,6 +85,16 @@ def _scan(model: Model, name: str, target: Target, within: Any) -> Scan:
     return Scan(np.concatenate([ends[:1], inner, ends[1:]]), nearby)
 
 
+def _extreme_cells(threshold: xr.DataArray, grid: axes.Grid, target: Target) -> Iterator[Values]:
+    """The values at the lowest threshold and the highest, which may lie far from the model's own."""
+    found = threshold.values
+    for pick in (np.nanargmin, np.nanargmax) if np.isfinite(found).any() else ():
+        place = np.unravel_index(pick(found), found.shape)
+        yield overriding(
+            grid.values([np.array([k]) for k in place[:-1]]), {(target.leaf, target.entries): found[place]}
+        )
+
+
 @takes_options
 def boundary(
     model: Model,
@@ -135,4 +146,6 @@ def boundary(
         variables |= with_error("derivative", ("invader", "parameter"), "derivative of the threshold")
         variables["method"] = Variable(("invader", "parameter"), "how the derivative was found", np.int8, METHODS)
     compute = functools.partial(_boundary_tile, target, scan, tolerance, list(others.values()), chosen)
-    return run(Analysis("boundary", compute, variables, coords, arguments, weight=SCAN), model, over, options)
+    result = run(Analysis("boundary", compute, variables, coords, arguments, weight=SCAN), model, over, options)
+    check_life_cycle(model, _extreme_cells(result.threshold, axes.parse(model, over), target))
+    return result

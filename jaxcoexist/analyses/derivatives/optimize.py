@@ -26,6 +26,7 @@ from jaxcoexist.engine.backends import devices
 from jaxcoexist.engine.community import Community, TracedModel
 from jaxcoexist.engine.evaluate import evaluate_settled
 from jaxcoexist.engine.fold import Results
+from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.settings import Settings, whole_number
 from jaxcoexist.grid.progress import bar
 from jaxcoexist.numerics import captured
@@ -258,6 +259,7 @@ def optimize(
         trusted = problem.is_trusted(best[0], check["status"][0], checking)
         success, message = _verdict(objective, check, float(problem.rank(best, check)[0][0]), trusted)
         found = dict(zip(space.names, space.inside(best)[0].tolist(), strict=True))
+        check_life_cycle(model.replace(found))
         path = np.stack([space.inside(points) for points in record["point"]])
 
     dims = ("iteration", "start")

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,6 +16,11 @@ from jaxcoexist.engine.forcing.parameters import Parameters
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.env import Series
 from jaxcoexist.env._distributions import Distribution
+
+# A run is too short below 300 memories, and so below four beats.
+_MEMORY_A_BEAT = 4 / 300
+# Periods that differ by no more than so many roundings are the same.
+_ROUNDINGS = 100
 
 
 class Block(NamedTuple):
@@ -56,12 +63,21 @@ class Forcing:
         return self.source.unrelated(moments) | drawn
 
     def memory(self) -> Float[jax.Array, "1 row"]:
-        """The steps over which the random environment's autocorrelation falls by a factor e; 0 without one."""
+        """The steps over which the random environment's autocorrelation falls by a factor e, or a beat's worth."""
         forms = [form for form in self._plan.structure.forms if form.varies_as(Distribution)]
         phis = [self.parameters.leaf(f"{form.name}.autocorrelation") for form in forms]
         # A nonlinear response to alternating years remembers their square.
         longest = functools.reduce(jnp.maximum, (jnp.where(phi < 0, phi**2, phi) for phi in phis), jnp.zeros((1, 1)))
-        return 1 / jnp.abs(jnp.log(longest))
+        return functools.reduce(jnp.maximum, self._beats(), 1 / jnp.abs(jnp.log(longest)))
+
+    def _beats(self) -> Iterator[jax.Array]:
+        """Two cycles whose periods are nearly equal, or nearly one to two, drift in and out of step very slowly."""
+        rates = [1 / self.parameters.leaf(f"{form.name}.period") for form in self._plan.structure.periodic]
+        step = self.ticks.steps if self.ticks is not None and self._plan.blocking.free else 1
+        for one, other in itertools.combinations(rates, 2):
+            for gap in (abs(one - other), abs(one - 2 * other), abs(2 * one - other)):
+                in_step = gap <= _ROUNDINGS * jnp.finfo(gap.dtype).eps * one
+                yield jnp.where(in_step, 0, _MEMORY_A_BEAT / (gap * step))
 
     def repeats_after(self, steps: jax.Array) -> Bool[jax.Array, "1 row"]:
         """Whether the forcing, which is not random, is the same again so many steps later."""

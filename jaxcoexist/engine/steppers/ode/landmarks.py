@@ -41,6 +41,8 @@ class Landmarks:
     # Any other sums and differences, and the arguments of functions that can be steep.
     sums: list[jax.Array] = field(default_factory=list)
     exponents: list[jax.Array] = field(default_factory=list)
+    # Whatever divides can make a spike, and its size does not show how narrow.
+    divisors: list[jax.Array] = field(default_factory=list)
 
     def note(self, equation: JaxprEqn, operands: Sequence[jax.Array], results: Sequence[jax.Array]) -> None:
         name, x = equation.primitive.name, operands
@@ -73,10 +75,18 @@ def _kinks(equation: JaxprEqn, x: Sequence[jax.Array], result: jax.Array) -> lis
     return [jnp.subtract(*jnp.broadcast_arrays(a, b)) for a, b in zip(x, x[1:], strict=False)]  # noqa: RUF007
 
 
+def _dividing(equation: JaxprEqn, operands: list[_Value]) -> list[_Value]:
+    name = equation.primitive.name
+    if name in ("pow", "rsqrt") or (name == "integer_pow" and equation.params["y"] < 0):
+        return operands[:1]
+    return operands[1:] if name == "div" else []
+
+
 def _walk(closed: ClosedJaxpr, arguments: Sequence[_Value], found: Landmarks) -> list[_Value]:
     def apply(equation: JaxprEqn, operands: list[_Value]) -> Sequence[_Value]:
         if equation.primitive.name in jaxprs.CALLS | _CUSTOM:
             return _walk(jaxprs.body(equation), operands, found)
+        found.divisors += [x.array for x in _dividing(equation, operands) if x.moves and x.array is not None]
         arrays = [x.array for x in operands if x.array is not None]
         if len(arrays) < len(operands):
             return [_Value(None)] * len(equation.outvars)

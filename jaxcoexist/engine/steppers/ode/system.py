@@ -196,11 +196,11 @@ class System:
 
     @property
     def has_landmarks(self) -> bool:
-        return bool(self._found.marks or self._found.exponents)
+        return bool(self._found.marks or self._found.exponents or self._found.divisors)
 
     def is_steep(self, values: Arrays, given: Given, season: Season, elapsed: Scalar) -> jax.Array:
         exponents = joined([jnp.zeros(1), *self._landmarks(values, given, season, elapsed).exponents])
-        return jnp.abs(exponents).max() > _STEEP_EXPONENT
+        return (jnp.abs(exponents).max() > _STEEP_EXPONENT) | bool(self._found.divisors)
 
     def marks(self, values: Arrays, given: Given, season: Season, elapsed: Scalar, steep: Scalar) -> jax.Array:
         """Numbers that are the same at two times only if nothing sudden happens between them."""
@@ -209,11 +209,11 @@ class System:
             # A sum of waves peaks where none of them does.
             found, rising = jax.jvp(at, (elapsed,), (jnp.ones_like(elapsed),))
             marks = [*found.marks, *((x > 0).astype(float) for x in rising.gaps)]
-            sums = [*found.sums, *rising.exponents]
+            sums = [*found.sums, *rising.exponents, *rising.divisors]
         else:
             found = at(elapsed)
             marks, sums = found.marks, found.sums
-        return joined([*marks, *(jnp.where(x > 0, steep, 0) for x in sums if found.exponents)])
+        return joined([*marks, *(jnp.where(x > 0, steep, 0) for x in sums if found.exponents or found.divisors)])
 
     def pulse(
         self, values: Arrays, given: Given, season: Season, elapsed: Scalar, y: Vector, number: int
