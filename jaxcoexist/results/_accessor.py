@@ -92,5 +92,6 @@ def _unknown(wanted: list[str], known: dict[str, list[str]]) -> str:
     strange = next((word for word in wanted if word not in every), None)
     if strange is None:
         return f"{' and '.join(wanted)} belong to different variables, so make a mask for each. {listed}"
-    near = difflib.get_close_matches(strange.lower(), every, 1)
+    # The nearest spelling to a species' number may well be another species' name.
+    near = [] if strange[-1:].isdigit() else difflib.get_close_matches(strange.lower(), every, 1)
     return f"This result has no word {strange!r}.{f' Did you mean {near[0]!r}?' if near else ''} {listed}"

@@ -33,6 +33,8 @@ _WINDOWS = 3
 POINTS = 9
 # Where a narrow window meets a random threshold too seldom, one this many times as wide is tried.
 _WIDER = 10
+# Without noise, a window this many times as narrow is still precise, and is clear of kinks nearby.
+_NARROWER = 50
 # The windows of a tapered derivative converge if the last change is this share of the first.
 _CONVERGING = 0.02
 # Without noise, autodiff is sound if its windows agree to this share of it, or this closely as an elasticity.
@@ -109,6 +111,10 @@ class _Slopes(NamedTuple):
     # How much the slope changes when the window is halved.
     bend: np.ndarray
     jump: np.ndarray
+
+    def with_curvature(self) -> _Slopes:
+        """As an estimate of the slope at the centre. Halving the window takes away three quarters of its bias."""
+        return self._replace(error=np.hypot(self.error, 4 / 3 * self.bend))
 
     def differs_from(self, value: np.ndarray, error: np.ndarray) -> np.ndarray:
         return np.abs(self.value - value) > _ERRORS * np.hypot(self.error, error) + 2 * self.bend
@@ -225,7 +231,9 @@ def _derivatives(
     # The equations only show that a parameter may reach a jump. A difference shows whether it does.
     suspect = finite & _may_jump(community, edits, found, np.where(size == 0, 1, size)) & ~unsound
 
-    def windows(wanted: np.ndarray, wide: bool) -> Iterator[tuple[tuple[np.ndarray, ...], _Slopes]]:
+    def windows(
+        wanted: np.ndarray, window: float, wide: bool = False
+    ) -> Iterator[tuple[tuple[np.ndarray, ...], _Slopes]]:
         for group in (moving, ~moving):
             if len(chosen := np.flatnonzero(group & wanted.any(axis=(0, 1)))):
                 rows, some = np.flatnonzero(wanted[..., chosen].any(axis=(1, 2))), [entries[k] for k in chosen]
@@ -233,7 +241,8 @@ def _derivatives(
                 slopes = _window_slopes(community, take_rows(values, rows), settings, some, window, count, wide)
                 yield np.ix_(rows, np.arange(shape[1]), chosen), slopes
 
-    for place, slopes in windows(unsound | suspect, wide=False):
+    exact = found["value"].copy(), found["error"].copy()
+    for place, slopes in windows(unsound | suspect, window):
         value, error = found["value"][place], found["error"][place]
         # Under noise, the years that a threshold switches show as scatter that the tangents lack.
         scattered = community.structure.random & (
@@ -247,15 +256,19 @@ def _derivatives(
             unsound[place] | (suspect[place] & (slopes.jump | scattered | slopes.differs_from(value, error))),
         )
 
+    close = suspect & (found["status"] == Status.OK) & (not community.structure.random)
+    for place, slopes in windows(close, window / _NARROWER):
+        missed = slopes.differs_from(*(x[place] for x in exact)) & (slopes.error < _PRECISE * np.abs(slopes.value))
+        _use(found, place, slopes.with_curvature(), close[place] & missed)
+
     vague = (found["method"] == 0) | (found["error"] > _PRECISE * np.abs(found["value"]))
-    for place, slopes in windows(suspect & vague & community.structure.random, wide=True):
+    for place, slopes in windows(suspect & vague & community.structure.random, window, wide=True):
         value, error = found["value"][place], found["error"][place]
         smooth = ~slopes.jump & (slopes.bend <= _ERRORS * slopes.error + _PRECISE * np.abs(slopes.value))
         better = (found["method"][place] == 1) | slopes.differs_from(value, error)
         # A record has only so many kinds of year, so its rate is a staircase, however even the steps look.
         stairs = not any(form.varies_as(Distribution) for form in community.structure.forms)
-        # So wide a window has the curvature in its mean slope: four thirds of what halving it takes away.
-        slopes = slopes._replace(jump=slopes.jump | stairs, error=np.hypot(slopes.error, 4 / 3 * slopes.bend))
+        slopes = slopes.with_curvature()._replace(jump=slopes.jump | stairs)
         _use(found, place, slopes, (suspect & vague)[place] & smooth & better)
 
     failed = ~np.isfinite(found["value"]) | ~finite

@@ -60,6 +60,19 @@ def test_a_threshold_on_a_record_is_flat_or_flagged():
     assert found.status[-1] == 0
 
 
+@pytest.mark.slow
+def test_a_threshold_near_the_top_of_a_wave_has_its_own_slope():
+    def growth(N, b, heat, above):
+        return 1 + b * jnp.where(heat > above, 1, 0) - N.sum()
+
+    model = jc.from_growth(growth, continuous=True, b=[1, 0], heat=jc.env.Periodic(20, 5, 10), above=22)
+    above = np.array([22, 24.5, 24.8])
+    found = jc.sensitivity(model, "above", {"above": above}, invaders=1).squeeze()
+    assert (found.status == 0).all()
+    assert_within(found.derivative, -1 / np.pi / np.sqrt(25 - (above - 20) ** 2), found.derivative_se, errors=2)
+    assert (found.derivative_se < 1e-3).all()
+
+
 def test_a_where_that_never_switches_leaves_the_derivative_exact():
     model = jc.from_growth(lambda N, Y: Y / jnp.where(N.sum() > 0, 1 + N.sum(), 1), Y=[3, 2])
     found = jc.sensitivity(model, "Y2", invaders=1).squeeze()

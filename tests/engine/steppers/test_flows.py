@@ -45,6 +45,7 @@ class Seasonal(jc.ContinuousModel):
             "peak": lambda: jnp.where(x > jnp.cos(self.width), 1.0, 0),
             "ramp": lambda: jnp.maximum(0, 1 - jnp.abs(x + 0.7) / self.width),
             "bell": lambda: jnp.exp(-(((x - 0.3) / self.width) ** 2)),
+            "power": lambda: np.e ** -(((x - 0.3) / self.width) ** 2),
             "ratio": lambda: 1 / (1 + ((x - 0.3) / self.width) ** 8),
         }[self.shape]()
 
@@ -61,11 +62,12 @@ def share_of_the_time(shape, w):
         "peak": lambda: w / np.pi,
         "ramp": lambda: mean(lambda u: max(0, 1 - abs(u)), -0.7),
         "bell": lambda: mean(lambda u: np.exp(-(u**2)), 0.3),
+        "power": lambda: mean(lambda u: np.exp(-(u**2)), 0.3),
         "ratio": lambda: mean(lambda u: 1 / (1 + u**8), 0.3),
     }[shape]()
 
 
-@pytest.mark.parametrize("shape", ["band", slow("peak"), slow("ramp"), slow("bell"), slow("ratio")])
+@pytest.mark.parametrize("shape", ["band", slow("peak"), slow("ramp"), slow("bell"), slow("power"), slow("ratio")])
 def test_a_brief_event_is_not_stepped_over(shape):
     widths = np.geomspace(1e-2, 1e-4, 9)
     model = Seasonal(r=[1, 1.2], wave=jc.env.Periodic(0, 1, 7.3, phase=0.1), shape=shape)

@@ -64,6 +64,8 @@ class Landmarks:
             self.sums.append(results[0])
         elif name in _STEEP:
             self.exponents.append(x[0])
+        elif name == "pow":
+            self.exponents.append(x[1] * jnp.log(jnp.abs(x[0])))
 
 
 def _kinks(equation: JaxprEqn, x: Sequence[jax.Array], result: jax.Array) -> list[jax.Array]:
