@@ -1,0 +1,108 @@
+"""The mean slope of a rate across a window of a parameter, and whether it jumps there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcoexist.analyses.rates.invasion import INVASION, invader_totals
+from jaxcoexist.contract.names import Target
+from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.estimates.batches import Batches, rounding, takes_tracers
+from jaxcoexist.engine.estimates.rate import long_run_rate
+from jaxcoexist.engine.evaluate import evaluate
+from jaxcoexist.engine.fold import Results, Values, current, overriding
+from jaxcoexist.engine.kernel import Kernel
+from jaxcoexist.engine.loop.averages import Totals
+from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.engine.settings import Settings
+
+#: Points across a window. The inner ones serve only to find jumps.
+POINTS = 9
+# Where a narrow window meets a random threshold too seldom, one this many times as wide is tried.
+_WIDER = 10
+# A difference is real at this many errors, and precise if its error is below this share of it.
+ERRORS, PRECISE = 3, 0.1
+
+
+class Entry(NamedTuple):
+    """One number of the model."""
+
+    target: Target
+    position: int
+
+    @property
+    def key(self) -> tuple[str, tuple[int, ...]]:
+        return self.target.leaf, (self.position,)
+
+
+@takes_tracers
+def _with_batches(found: Totals, plan: Plan, schedule: Schedule) -> Results:
+    batches = Batches.of(found.sums[:, 0], plan, schedule)
+    return long_run_rate(found, plan, schedule) | {"departures": batches.departures}
+
+
+_INVASION_BY_BATCH = Kernel(invader_totals, _with_batches, light=True)
+
+
+class Slopes(NamedTuple):
+    """Arrays as (row, column, entry)."""
+
+    value: np.ndarray
+    error: np.ndarray
+    # How much the slope changes when the window is halved.
+    bend: np.ndarray
+    jump: np.ndarray
+
+    def with_curvature(self) -> Slopes:
+        """As an estimate of the slope at the centre. Halving the window takes away three quarters of its bias."""
+        return self._replace(error=np.hypot(self.error, 4 / 3 * self.bend))
+
+    def differs_from(self, value: np.ndarray, error: np.ndarray) -> np.ndarray:
+        return np.abs(self.value - value) > ERRORS * np.hypot(self.error, error) + 2 * self.bend
+
+
+def _half_width(entry: Entry, centre: np.ndarray, window: float, wide: bool) -> np.ndarray:
+    size = np.where(centre == 0, 1, np.abs(centre))
+    if not wide:
+        return window * size
+    # A value that may be negative, such as a threshold, can be near zero by chance.
+    return _WIDER * window * (np.maximum(size, 1) if entry.target.parameter.low < 0 else size)
+
+
+def window_slopes(
+    community: Community,
+    values: Values,
+    settings: Settings,
+    entries: list[Entry],
+    window: float,
+    points: int,
+    wide: bool,
+) -> Slopes:
+    """The mean slope across a window, from runs that share their random numbers."""
+    centres = [np.atleast_2d(current(community, values, entry.target.leaf, entry.position)) for entry in entries]
+    changes, widths = {}, []
+    for k, (entry, centre) in enumerate(zip(entries, centres, strict=True)):
+        half, parameter = _half_width(entry, centre, window, wide), entry.target.parameter
+        low, high = np.maximum(centre - half, parameter.low), np.minimum(centre + half, parameter.high)
+        across = low[..., None] + (high - low)[..., None] * np.linspace(0, 1, points)
+        changes[entry.key] = np.where(
+            np.arange(len(entries))[:, None] == k, across[:, :, None], centre[..., None, None]
+        )
+        widths.append(high - low)
+    grid = overriding({key: value[..., None, None] for key, value in values.items()}, changes)
+    random = community.structure.random
+    found = evaluate(_INVASION_BY_BATCH if random else INVASION, community, grid, settings)
+    rate, error = found["rate"], found["rate_se"]
+    rise, rise_error = rate[..., -1] - rate[..., 0], np.hypot(error[..., -1], error[..., 0])
+    if random:
+        gaps = found["departures"][..., -1, :] - found["departures"][..., 0, :]
+        rise_error = np.sqrt((gaps**2).sum(axis=-1) / ((gaps.shape[-1] - 1) * settings.steps)) + rounding(rise)
+    steps = np.diff(rate, axis=-1)
+    outliers = np.abs(steps - np.median(steps, axis=-1, keepdims=True))
+    jump = (outliers > 5 * np.hypot(error[..., 1:], error[..., :-1]) + 0.5 * np.abs(rise[..., None])).any(axis=-1)
+    width, quarter = np.stack(np.broadcast_arrays(*widths), axis=-1), (points - 1) // 4
+    bend = np.abs(rise - 2 * (rate[..., -1 - quarter] - rate[..., quarter]))
+    return Slopes(rise / width, rise_error / width, bend / width, jump)
