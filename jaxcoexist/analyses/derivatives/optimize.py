@@ -18,7 +18,8 @@ from jaxcoexist.analyses.communities.invasion_graph import MOST_SPECIES, build
 from jaxcoexist.analyses.communities.subcommunities import survey
 from jaxcoexist.analyses.derivatives.search_space import Space
 from jaxcoexist.analyses.derivatives.sensitivity import WINDOW
-from jaxcoexist.analyses.derivatives.slopes import Entry, derivatives, entries_of
+from jaxcoexist.analyses.derivatives.slopes import derivatives, entries_of
+from jaxcoexist.analyses.derivatives.windows import Entry
 from jaxcoexist.analyses.rates.invasion import INVASION
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import Option, positive_number

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxcoexist.analyses.derivatives.slopes import Entry
+from jaxcoexist.analyses.derivatives.windows import Entry
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import entry_names, resolve
 from jaxcoexist.contract.structure import split

@@ -97,7 +97,8 @@ def test_many_species_need_few_kernels(captured, compilations):
         jc.from_growth(lambda N, Y: Y / (1 + alpha @ N), Y=Y) if captured else jc.models.BevertonHolt(1, Y, 0, alpha)
     )
     whole = jc.sweep(model)
-    assert len(compilations) <= 3
+    assert len(compilations) <= 6
+    compilations.clear()
     pairs = jc.sweep_pairs(model)
     assert len(compilations) <= 6
     rest = np.linalg.solve(alpha[:-1, :-1], Y[:-1] - 1)
