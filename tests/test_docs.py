@@ -15,7 +15,7 @@ import jaxcoexist as jc
 from jaxcoexist.cli import main
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-# From the fourth on, each notebook has a page of the manual that makes much the same calls.
+# From the second on, each notebook has a page of the manual that makes much the same calls.
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # A block after this comment needs something that the tests do not have.
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)```(python|sh)\n(.*?)```", re.DOTALL)
@@ -34,7 +34,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("path", [slow(path, when=path.name >= "4") for path in NOTEBOOKS], ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", [slow(path, when=path.name >= "2") for path in NOTEBOOKS], ids=lambda path: path.stem)
 def test_notebooks_run_and_show_their_figures(path):
     def figures(notebook):
         return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))

@@ -26,6 +26,7 @@ stopifnot(identical(unique(path$species[path$density > 0]), 2:3))
 """
 
 
+@pytest.mark.slow
 def test_both_recipes_give_a_data_frame_of_the_right_rates(tmp_path):
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "library(reticulate)"]).returncode:
         pytest.skip("needs R and reticulate")

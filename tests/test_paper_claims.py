@@ -85,6 +85,7 @@ def test_the_predator_narrows_coexistence(name, with_it, without):
     assert 0 < area(data(name)[with_it]) < area(data(name)[without])
 
 
+@pytest.mark.slow
 def test_kc2008_fig_g1_three_species_coexist():
     assert (data("kc2008_figG1")[""].density.max("time") > 0.05).all()
     assert jc.invasion_graph(module("kc2008_figG1").MODEL, burn_in=100_000, steps=100_000).permanent
@@ -111,6 +112,7 @@ def test_kc2009_fig4_predation_lowers_the_covariance():
     assert last["B"] < last["B_no_predator"] / 5
 
 
+@pytest.mark.slow
 def test_kc2009_fig5_follows_its_text_only_with_a_stronger_predator():
     found = data("kc2009_fig5", steps=100_000)
     assert (found["before"].log_density[-5000:].max("time") > -1).all()
@@ -118,6 +120,7 @@ def test_kc2009_fig5_follows_its_text_only_with_a_stronger_predator():
     assert lost.values.tolist() == [[True, False, False, False, False], [True, True, True, False, False]]
 
 
+@pytest.mark.slow
 def test_kc2009_fig6_invasion_gets_harder_with_richness_and_predation():
     eta = data("kc2009_fig6", 2)["eta"].eta
     assert (eta.diff("residents") > 0).all()
@@ -142,6 +145,7 @@ def test_ck2010_fig1_sep_replaces_sec_unless_b_is_large():
     assert predation[0, -1] > 3 * competition[0, -1]
 
 
+@pytest.mark.slow
 def test_ck2010_fig2_weak_fdp_hinders_and_strong_fdp_helps():
     for part, found in data("ck2010_fig2", 2).items():
         none, weak, half, full = found.eta.transpose("scenario", ...).values

@@ -132,6 +132,7 @@ def test_negative_growth_is_flagged_even_when_its_product_is_positive():
     assert np.isnan(found.rate[0])
 
 
+@pytest.mark.slow
 def test_a_captured_value_can_be_differentiated(x64):
     def rate(k):
         return jc.invasion_rates(

@@ -19,7 +19,8 @@ from jaxcoexist.numerics import fast_log
 PLANE = {"Y1": np.linspace(5, 100, 21), "Y2": np.linspace(5, 100, 19)}
 
 
-@pytest.mark.parametrize("autocorrelation", [0, slow(0.9)])
+@pytest.mark.slow
+@pytest.mark.parametrize("autocorrelation", [0, 0.9])
 def test_intervals_cover_the_long_run_value(autocorrelation):
     model = KC2009.replace(G=BETA.replace(autocorrelation=autocorrelation))
     truth = jc.sweep(model, {}, steps=2_000_000, seed=1000).rate

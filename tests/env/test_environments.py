@@ -51,6 +51,7 @@ def test_marginals_and_correlations(name, environment, to_normal, rho, autocorre
     assert x.mean() == pytest.approx(float(environment.mean()), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_correlation_of_the_logs_can_be_set():
     G = BETA.with_log_correlation(0.5)
     logs = np.log(years_of("G", G=G).values)

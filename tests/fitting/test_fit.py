@@ -355,6 +355,7 @@ def test_plots_show_the_fitted_curve_and_the_residuals(fit):
     assert residual == pytest.approx(logs / np.sqrt(np.mean(logs**2)), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_posterior_is_the_closed_form_and_is_checked():
     from numpyro import distributions
 

@@ -56,7 +56,8 @@ def test_a_client_must_be_a_client():
 def test_an_adaptive_cluster_sees_enough_work_to_grow(monkeypatch):
     def slow_tile(pickled, values):
         time.sleep(0.2)
-        return {name: np.zeros((1, 2)) for name in ("rate", "rate_se", "status")} | {"outcome": np.zeros(1)}
+        rates = {name: np.zeros((1, 2)) for name in ("rate", "rate_se", "status")}
+        return rates | {"outcome": np.zeros(1), tiles.PATHS_TAKEN: np.array(["xla"])}
 
     monkeypatch.setattr(cluster, "compute_tile", slow_tile)
     settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}

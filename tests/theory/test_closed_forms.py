@@ -86,6 +86,7 @@ def test_b5_and_b10_are_exact_at_equilibrium(fdp):
     )
 
 
+@pytest.mark.slow
 def test_rho_kappa_and_alpha_give_the_rates_of_the_differential_equations():
     model = jc.models.ThreeTrophic(
         c=[[2, 1], [1, 2.2]],

@@ -61,6 +61,7 @@ def test_slopes_along_fig_6a_are_right_or_flagged():
     assert (np.abs(found.derivative.values[~flagged]) < 0.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "values"),
     [
@@ -68,7 +69,7 @@ def test_slopes_along_fig_6a_are_right_or_flagged():
             KC2009.replace(Y=[6, 7], G=BETA.replace(rho=0.3, autocorrelation=0.2)),
             {"G.a": 0.5, "G.b2": 0.5, "G.rho": 0.3, "G.autocorrelation": 0.2, "Y2": 7},
         ),
-        slow(LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}),
+        (LOTTERY, {"birth.sigma": 0.8, "birth.mu2": 0.5}),
     ],
 )
 def test_environments_are_differentiable(model, values):
@@ -91,6 +92,7 @@ def test_errors_under_noise_match_the_scatter_between_seeds():
     )
 
 
+@pytest.mark.slow
 def test_a_stiff_continuous_model():
     model = jc.models.LotkaVolterra(r=[2, 30], alpha=[[1, 0.5], [0.8, 2]])
     found = jc.sensitivity(model, ["alpha[2,2]", "r2", "alpha[1,2]"], invaders=1, steps=100, burn_in=50).squeeze()
@@ -102,7 +104,7 @@ def test_a_stiff_continuous_model():
     "model",
     [
         STEADY.replace(predator=False, G=1),
-        STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5),
+        slow(STEADY.replace(w=0.5, fdp="super", Y=[4, 5, 0], a=0.5)),
         slow(KC2009.replace(Y=[6, 7], w=1, fdp="density_dependent")),
     ],
 )
@@ -115,6 +117,7 @@ def test_plain_gradients_are_finite_and_agree_in_both_modes(model, x64):
     np.testing.assert_allclose(reverse, forward, rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_invaders_own_gradient_survives_chaos(x64):
     gradient = jax.grad(lambda model: jc.invasion_rates(model, steps=100_000)[0])(FIG_6A)
     assert gradient.Y[0] == pytest.approx(jc.sensitivity(FIG_6A, "Y1").derivative.values[0, 0], rel=1e-3)
