@@ -9,7 +9,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import jaxcoexist as jc
-from jaxcoexist.grid import cluster
+from jaxcoexist.grid import cluster, tiles
 
 
 def test_a_cluster_survives_a_killed_worker_and_agrees(tmp_path, monkeypatch):
