@@ -101,7 +101,7 @@ def _measure(name: str) -> Timing:
 
 
 def _in_new_process(name: str, cache: str) -> Timing:
-    command, settings = [sys.executable, "-m", "benchmarks.waiting", name], {"JAXCOEXIST_CACHE": cache}
+    command, settings = [sys.executable, "-Wignore", "-m", "benchmarks.waiting", name], {"JAXCOEXIST_CACHE": cache}
     done = subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE, text=True)
     return Timing(*json.loads(done.stdout))
 

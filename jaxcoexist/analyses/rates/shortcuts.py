@@ -102,7 +102,8 @@ def _interpolated(community: Community, values: Values, key: Key, settings: Sett
     if not np.abs(probe[:, :_NODES] @ to_series.T @ terms - probe[:, _NODES:]).max() <= tolerance / 2:
         return _staged(community, values, settings, tolerance)
 
-    coarse = _staged(community, {**values, key: at_nodes[None]}, settings, tolerance / 2)
+    narrow = dataclasses.replace(settings, sized_for_columns=_NODES)
+    coarse = _staged(community, {**values, key: at_nodes[None]}, narrow, tolerance / 2)
     coefficients = np.einsum("rn,kn->rk", coarse["rate"], to_series)
     truncation = np.abs(coefficients[:, -6:]).sum(axis=1, keepdims=True)
     right = np.clip(np.searchsorted(nodes, place), 1, _NODES - 1)

@@ -20,6 +20,8 @@ from jaxcoexist.engine.kernel import Kernel, Program, execute
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.settings import Settings
 
+# In a shorter run, a second call for the unfinished rows costs more than the years that it saves.
+_WORTH_REFILLING = 2000
 # Devices take kernel calls in turn.
 _TURNS = itertools.count()
 
@@ -69,7 +71,8 @@ class Calls:
         if self.tuning.memory is not None:
             return sizes.for_memory((rows, columns), len(self.devices), self.tuning, self._needs)
         weight = self.kernel.weight * (1 if plan.unrolled else max(1, plan.structure.count // 4))
-        return sizes.for_caches(weight, (rows, columns), self.tuning)
+        shape = sizes.for_caches(weight, (rows, columns), self.tuning)
+        return (shape[0], min(shape[1], columns)) if self.settings.sized_for_columns else shape
 
     def of(self, rows: np.ndarray | slice, columns: np.ndarray | slice = slice(None)) -> Calls:
         """The same work on some of the cells."""
@@ -82,7 +85,9 @@ class Calls:
         while True:
             try:
                 many = self.cells[0] > self.tuning.calls_a_size * shape[0] // 2
-                results = self._gather(None, shape, self.kernel.light and many)
+                results = self._gather(
+                    None, shape, self.kernel.light and many and self.settings.steps >= _WORTH_REFILLING
+                )
                 if len(rows := np.flatnonzero(results.pop("unfinished", np.zeros((1, 1), bool))[:, 0])):
                     better = self._gather(rows, shape, False)
                     for name, x in results.items():

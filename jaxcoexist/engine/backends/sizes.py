@@ -7,6 +7,8 @@ from collections.abc import Callable
 from jaxcoexist.engine.backends.devices import Tuning
 
 Shape = tuple[int, int]
+# Work that would take this many calls repays a kernel for larger ones, with fewer spare columns.
+_MANY_CALLS = 32
 
 
 def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
@@ -20,6 +22,11 @@ def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
         sizes = tuning.rows
     most = tuning.rows[-1] * tuning.columns[-1] * tuning.calls_a_size // (columns * weight)
     sizes = tuple(size for size in sizes if size <= most) or sizes[:1]
+    calls = -(-cells[0] // sizes[-1]) * -(-cells[1] // columns)
+    if weight == 1 and calls >= _MANY_CALLS and cells[0] > 2 * sizes[-1]:
+        # Each call has a fixed cost in Python, during which the other threads wait.
+        fitted = min(columns, max(tuning.columns[0], 1 << (cells[1] - 1).bit_length()))
+        return sizes[-1] * (2 if columns == 1 else 4), fitted
     enough = (size for size in sizes if cells[0] <= (size * tuning.calls_a_size if size > 1 else 1))
     return next(enough, sizes[-1]), columns
 
