@@ -19,6 +19,9 @@ from jaxcoexist.engine.schedule import Schedule
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The least error that is ever claimed, relative to 1 plus the value.
 _LEAST_ERROR = {"float64": 1e-12, "float32": 2e-5}
+# Student's t for a 95% interval exceeds 1.96 by this share, over the degrees of freedom. People use 1.96, so the
+# error holds the difference.
+_STUDENT = (1.96**2 + 1) / 4
 # At this correlation the 25 batches count as one.
 _MOST_CORRELATION = 0.92
 
@@ -75,6 +78,6 @@ class Batches(NamedTuple):
         squares = total if squares is None else squares
         if plan.structure.random:
             lag = xp.clip(self.correlation(total), 0, _MOST_CORRELATION)
-            squares = squares * (1 + lag) / (1 - lag)
+            squares = squares * (1 + lag) / (1 - lag) * (1 + _STUDENT / (count - 1)) ** 2
         error = xp.sqrt(xp.maximum(squares, 0) / ((count - 1) * float(self.lengths.sum()))) + rounding(self.mean)
         return error if xp is np else lax.stop_gradient(error)
