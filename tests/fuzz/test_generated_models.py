@@ -48,3 +48,8 @@ def test_every_rewriting_keeps_a_function_s_values(names, seed):
         plain, *others = jax.jit(every_way)(POINTS)
     for other in others:
         np.testing.assert_allclose(other, plain, rtol=1e-11)
+
+
+@pytest.mark.slow
+def test_a_scatter_that_drops_is_still_accepted_after_rewriting():
+    assert checks.check(5050, checks.single_precision) > 0

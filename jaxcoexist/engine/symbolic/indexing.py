@@ -45,13 +45,15 @@ def _places(shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...],
     return Places(np.asarray(np.ravel_multi_index(tuple(position), shape)), inside)
 
 
-def places(equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...]) -> Places:
+def places(
+    equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...], vetted: bool = False
+) -> Places:
     """The places of a gather's results or a scatter's updates, which have the shape ``moved``."""
     found = _places(shape, indices, moved, _Windows(*equation.params["dimension_numbers"]))
     mode = equation.params["mode"].name
     if mode == "CLIP":
         return found._replace(inside=np.ones(moved, bool))
-    meant = mode == "FILL_OR_DROP" and (equation.primitive.name == "gather" or _names_a_mode(equation))
+    meant = mode == "FILL_OR_DROP" and (vetted or equation.primitive.name == "gather" or _names_a_mode(equation))
     if not (meant or found.inside.all()):
         raise _past_the_end(shape[equation.params["dimension_numbers"][2][0]])
     return found

@@ -208,7 +208,7 @@ def _window(graph: Graph, operands: list[Nodes], writes: bool, shape: tuple[int,
 
 
 def _scatter(graph: Graph, equation: JaxprEqn, x: Nodes, indices: np.ndarray, updates: Nodes) -> Nodes:
-    position, inside = indexing.places(equation, x.shape, indices, updates.shape)
+    position, inside = indexing.places(equation, x.shape, indices, updates.shape, vetted=graph.vetted)
     flat, combine = x.flatten(), equation.params["update_jaxpr"]
     for place, update in zip(position[inside], updates[inside], strict=True):
         if combine is not None:
