@@ -52,6 +52,8 @@ class Model(Declared):
     #: The species' labels: 1, 2, ... unless names were given.
     species: tuple[Hashable, ...]
     _species_given: bool
+    # See ``Structure.writes``.
+    _writes: bool = False
     _keywords = ("species",)
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:

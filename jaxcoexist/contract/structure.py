@@ -70,6 +70,8 @@ class Structure:
     options: tuple[tuple[str, Any], ...]
     count: int
     forms: tuple[Form, ...]
+    #: Whether the equations were seen to write into an array, as ``.at[].set`` does.
+    writes: bool = False
 
     @property
     def continuous(self) -> bool:
@@ -115,8 +117,8 @@ class Structure:
 
     def build(self, values: Mapping[str, Any]) -> Model:
         """The model of one year, whose parameters are plain arrays."""
-        static = (*self.options, ("species", tuple(range(1, self.count + 1))), ("_species_given", False))
-        return self.kind._unflatten(static, [values[form.name] for form in self.forms])
+        own = {"species": tuple(range(1, self.count + 1)), "_species_given": False, "_writes": self.writes}
+        return self.kind._unflatten((*self.options, *own.items()), [values[form.name] for form in self.forms])
 
     def for_species(self, count: int) -> Structure:
         """The same form with another number of species."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 import re
 import traceback
@@ -17,7 +18,7 @@ from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.subdivided import MIX, Mix, StructuredModel, Subdivided, without_mix
 from jaxcoexist.declared import is_traced, suggest
-from jaxcoexist.numerics import captured
+from jaxcoexist.numerics import captured, overwriting
 from jaxcoexist.numerics.jaxprs import seamless
 
 
@@ -55,7 +56,8 @@ def advice_for(error: Exception) -> str | None:
 def _call(model: Model, method: str, *arguments: Any) -> Any:
     try:
         with captured.afresh():
-            return getattr(model, method)(*arguments)
+            call = functools.partial(getattr(model, method), *arguments)
+            return overwriting.on_copies(call) if model._writes else call()
     except ModelError:
         raise
     except Exception as error:

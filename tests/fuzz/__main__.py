@@ -8,6 +8,7 @@ import traceback
 
 import jax
 from fuzz import checks
+from fuzz.generated import Recipe
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--minutes", type=float, default=1)
@@ -19,10 +20,10 @@ seed, rates, failures, deadline = arguments.seed, 0, 0, time.monotonic() + 60 * 
 while time.monotonic() < deadline or seed == arguments.seed:
     path = checks.PATHS[seed % len(checks.PATHS)]
     try:
-        rates += checks.check(seed, path)
+        rates += checks.check(Recipe.of(seed), path)
     except Exception:
         failures += 1
-        print(f"Seed {seed}, {path.__name__}:\n{traceback.format_exc(-3)}", flush=True)
+        print(f"{Recipe.of(seed)}, {path.__name__}:\n{traceback.format_exc(-3)}", flush=True)
     seed += 1
     if seed % 100 == 0:
         jax.clear_caches()

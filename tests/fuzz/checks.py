@@ -5,7 +5,7 @@ import warnings
 import jax
 import numpy as np
 import pandas as pd
-from fuzz.generated import OPAQUE, Recipe
+from fuzz.generated import OPAQUE
 
 import jaxcoexist as jc
 from jaxcoexist.engine import reference
@@ -92,7 +92,11 @@ def trajectory(model, judge):
     found = jc.simulate(model, steps=6, absent=1)
     expected = judge.growth({}, np.arange(len(model.species)) > 0, 6)
     np.testing.assert_allclose(
-        np.diff(found.log_density[:, 1:], axis=0), expected[:, 1:], 1e-6, 1e-6, err_msg=str(judge.recipe)
+        np.diff(found.log_density.sel(time=range(7))[:, 1:], axis=0),
+        expected[:, 1:],
+        1e-6,
+        1e-6,
+        err_msg=str(judge.recipe),
     )
     return 1
 
@@ -100,13 +104,12 @@ def trajectory(model, judge):
 PATHS = (shared_plane, unshared_rows, to_tolerance, single_precision, pure_function, pairs, trajectory)
 
 
-def check(seed, path):
+def check(recipe, path):
     """The number of rates that had status 0 and were compared."""
-    recipe = Recipe.of(seed)
     model = recipe.model()
     with jax.enable_x64(True):
         # Otherwise the check at run time could hide a fault in the rewriting, by falling back.
         work = Community(TracedModel.of(model), 0).dependence.work
-    assert work is not None or OPAQUE & set(recipe.mixes), f"{recipe} left the fast path"
+    assert work is not None or OPAQUE & set(recipe.mixes) or recipe.form == "patches", f"{recipe} left the fast path"
     with warnings.catch_warnings(action="ignore"):
         return path(model, Judge(recipe))

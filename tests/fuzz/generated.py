@@ -33,6 +33,8 @@ MIXES = {
     "drop": lambda x, rng: jnp.zeros(len(x)).at[np.arange(len(x)) + 1].set(x, mode="drop"),
     "apply": lambda x, rng: x.at[int(rng.integers(len(x)))].apply(jnp.tanh),
     "slice": lambda x, rng: x.at[1:].set(x[:-1]),
+    "shifted sum": lambda x, rng: x.at[1:].add(x[:-1]),
+    "shifted back": lambda x, rng: x.at[:-1].max(0.5 * x[1:]).at[-1].set(x[0]),
     "window": lambda x, rng: jax.lax.dynamic_update_slice(x, jax.lax.dynamic_slice(x, (1,), (1,)), (0,)),
     "pad": lambda x, rng: jnp.pad(x[1:], (0, 1), constant_values=float(rng.choice([0, 0.2]))),
     "tile": lambda x, rng: jnp.tile(x, 2)[1 : len(x) + 1],
@@ -56,6 +58,8 @@ MIXES = {
     "loop": lambda x, rng: jax.lax.fori_loop(0, 2, lambda _, y: y + 0.1 * jnp.roll(y, 1), x),
 }
 OPAQUE = {"sort", "argmax", "loop"}
+# On these a differential equation can slide along a switch, where the reference's solver crawls.
+JUMPING = {"threshold", "count", "integer product", "logic", "truth times one", "floor", "cond", "argmax"}
 # The share of hosts that are found: as people write it, and in a form that keeps its digits.
 ATTACKS = {
     "expm1": (lambda x: -jnp.expm1(-x),) * 2,
@@ -93,58 +97,104 @@ class Recipe:
     forcing: str | None
     fecundity: float
     survival: float
+    # The years for which the community's total lingers as litter.
+    lags: int = 0
+    form: str = "map"
 
     @classmethod
-    def of(cls, seed):
+    def of(cls, seed, form=None):
         rng = np.random.default_rng(seed)
 
         def pick(options):
             return list(options)[rng.integers(len(options))]
 
+        form = form or pick(["map"] * 4 + ["stages", "patches", "flow"])
+        mixes = [name for name in MIXES if form != "flow" or name not in JUMPING]
         return cls(
             seed,
             species=pick([2, 2, 3, 3, 5]),
-            mixes=tuple(pick(MIXES) for _ in range(rng.integers(0, 4))),
+            mixes=tuple(pick(mixes) for _ in range(rng.integers(0, 4))),
             response=pick(RESPONSES),
             attack=pick([None] * 4 + list(ATTACKS)),
             soil=pick([False, False, True]),
             forcing=pick([None, None, None, "series", "periodic"]),
-            fecundity=pick([2, 4, 15, 60, 1000]),
+            fecundity=pick([2, 4, 15] if form == "flow" else [2, 4, 15, 60, 1000]),
             survival=pick([0, 0, 0.3]),
+            lags=pick([0, 0, 0, 3, 6]),
+            form=form,
         )
 
     def model(self, careful=False):
         """With ``careful``, the same equations with no difference in them that cancels."""
-        recipe, mix, rng = self, mixed(self.mixes, self.seed), np.random.default_rng([self.seed, 99])
-
-        class Generated(jc.Model):
-            Y, a, alpha, season = jc.per_species(0), jc.per_species(0), jc.pairwise(0), jc.per_species(0)
-            populations = ("P",) if recipe.attack else ()
-
-            def initial(self):
-                return ({"P": 0.5} if recipe.attack else {}) | (
-                    {"soil": np.zeros(recipe.species)} if recipe.soil else {}
-                )
-
-            def factors(self, N, state):
-                return {"C": self.alpha @ N + 0.2 * mix(N) + state.get("soil", 0), "P": state.get("P", 0.0)}
-
-            def growth(self, factors):
-                escape = jnp.exp(-self.a * factors["P"])
-                return recipe.survival + self.season * self.Y * RESPONSES[recipe.response](factors["C"]) * escape
-
-            def advance(self, N, state, factors):
-                after = {"soil": 0.8 * state["soil"] + 0.05 * jnp.tanh(N)} if recipe.soil else {}
-                if recipe.attack:
-                    found = ATTACKS[recipe.attack][careful](self.a * state["P"])
-                    after["P"] = 4 * jnp.sum(N * found) + recipe.survival * state["P"]
-                return after
-
-        count = self.species
+        count, rng = self.species, np.random.default_rng([self.seed, 99])
         season = {
             None: 1.0,
             "series": jc.env.Series(rng.lognormal(0, 0.5, (int(rng.choice([4, 7, 50])), count))),
             "periodic": jc.env.Periodic(1, rng.uniform(0, 0.8, count), float(rng.choice([2, 5, 12]))),
         }[self.forcing]
-        alpha = np.eye(count) + rng.uniform(0, 0.5, (count, count))
-        return Generated(self.fecundity * rng.uniform(0.8, 1.2, count), rng.uniform(0.3, 1.5, count), alpha, season)
+        model = self._kind(careful)(
+            alpha=np.eye(count) + rng.uniform(0, 0.5, (count, count)),
+            Y=self.fecundity * rng.uniform(0.8, 1.2, count),
+            a=rng.uniform(0.3, 1.5, count),
+            season=season,
+        )
+        if self.form != "patches":
+            return model
+        return jc.Landscape(model, patches={"a": rng.uniform(0.3, 1.5, (3, count))}, dispersal=rng.uniform(0, 1, count))
+
+    def _kind(self, careful):
+        recipe, mix = self, mixed(self.mixes, self.seed)
+
+        class Shared:
+            Y, a, alpha, season = jc.per_species(0), jc.per_species(0), jc.pairwise(0), jc.per_species(0)
+            populations = ("P",) if recipe.attack else ()
+
+            def initial(self):
+                start = {"P": 0.5} if recipe.attack else {}
+                start |= {"soil": np.zeros(recipe.species)} if recipe.soil else {}
+                return start | ({"litter": np.linspace(0.1, 1, recipe.lags)} if recipe.lags else {})
+
+            def factors(self, N, state):
+                litter = 0.3 * state["litter"][-1] if recipe.lags else 0
+                return {"C": self.alpha @ N + 0.2 * mix(N) + state.get("soil", 0) + litter, "P": state.get("P", 0.0)}
+
+            def births(self, factors):
+                escape = jnp.exp(-self.a * (factors["P"] + 0.2))
+                return self.season * self.Y * RESPONSES[recipe.response](factors["C"]) * escape
+
+            def next_state(self, N, state):
+                after = {"soil": 0.8 * state["soil"] + 0.05 * jnp.tanh(N)} if recipe.soil else {}
+                if recipe.attack:
+                    found = ATTACKS[recipe.attack][careful](self.a * state["P"])
+                    after["P"] = 4 * jnp.sum(N * found) + recipe.survival * state["P"]
+                if recipe.lags:
+                    after["litter"] = state["litter"].at[1:].set(state["litter"][:-1]).at[0].set(N.sum())
+                return after
+
+        class Map(Shared, jc.Model):
+            def growth(self, factors):
+                return recipe.survival + self.births(factors)
+
+            def advance(self, N, state, factors):
+                return self.next_state(N, state)
+
+        class Stages(Shared, jc.StructuredModel):
+            stages = ("young", "adult")
+
+            def factors(self, N, state):
+                return Shared.factors(self, N[:, 1] + 0.3 * N[:, 0], state)
+
+            def projection(self, factors):
+                return self.matrices([[0.1, self.births(factors)], [0.7, recipe.survival]])
+
+            def advance(self, N, state, factors):
+                return self.next_state(N[:, 1], state)
+
+        class Flow(Shared, jc.ContinuousModel):
+            def growth(self, factors):
+                return 0.2 * (self.births(factors) - 1)
+
+            def change(self, N, state, factors):
+                return {name: 0.3 * (x - state[name]) for name, x in self.next_state(N, state).items()}
+
+        return {"stages": Stages, "flow": Flow}.get(self.form, Map)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fuzz import checks
-from fuzz.generated import MIXES, OPAQUE, mixed
+from fuzz.generated import MIXES, OPAQUE, Recipe, mixed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -18,7 +18,7 @@ POINTS = np.array([[0, 0.3, 2.5], [0.05, 0, 0], [1.5, 0.7, 0.004]])
 
 @pytest.mark.parametrize(("seed", "path"), list(enumerate(checks.PATHS, 10)), ids=lambda x: getattr(x, "__name__", x))
 def test_each_fast_path_agrees_with_the_reference(seed, path):
-    assert checks.check(seed, path) > 0
+    assert checks.check(Recipe.of(seed, "map"), path) > 0
 
 
 def test_every_way_of_mixing_has_its_graph(x64):
@@ -52,4 +52,11 @@ def test_every_rewriting_keeps_a_function_s_values(names, seed):
 
 @pytest.mark.slow
 def test_a_scatter_that_drops_is_still_accepted_after_rewriting():
-    assert checks.check(5050, checks.single_precision) > 0
+    recipe = Recipe(5050, 3, ("count", "drop"), "ricker", "expm1", False, "periodic", fecundity=15, survival=0)
+    assert checks.check(recipe, checks.single_precision) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["stages", "patches", "flow"])
+def test_other_forms_of_model_agree_with_the_reference(form):
+    assert checks.check(Recipe.of(10, form), checks.shared_plane) > 0

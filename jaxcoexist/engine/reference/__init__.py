@@ -1,7 +1,7 @@
 """The judge of the engine: a model's own functions in one plain scan, in log space.
 
-Nothing is rewritten, shared or cut short, and nothing else in the engine is used. It is slow, and short enough to
-check by eye. Like any plain loop, it loses a population that the equations themselves round to zero.
+No arithmetic is rewritten, nothing is shared or cut short, and nothing else in the engine is used. It is slow, and
+short enough to check by eye. Like any plain loop, it loses a population that the equations themselves round to zero.
 """
 
 from jaxcoexist.engine.reference.scan import evaluator

@@ -17,6 +17,7 @@ from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.subdivided import MIX, Subdivided
 from jaxcoexist.engine.reference.flows import INSTANT, integrate, next_time, stops
 from jaxcoexist.engine.reference.years import drawing, is_drawn_late, value_at
+from jaxcoexist.numerics.overwriting import on_copies
 
 # A rarer population takes part in the equations at this log density, and its log moves as it would there.
 _FLOOR = -300.0
@@ -127,14 +128,14 @@ def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
         def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
             logs, time, (normals, year) = now[0], year[" time"], drawn(now[1], year)
             if structure.continuous:
-                growth, after = _unit(model, functools.partial(at, year), time, logs)
+                growth, after = on_copies(lambda: _unit(model, functools.partial(at, year), time, logs))
             else:
-                growth, after = _year(at(year, time, time), logs)
+                growth, after = on_copies(lambda: _year(at(year, time, time), logs))
             return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
 
         normals = {form.name: jnp.zeros(form.draw_shape) for form in late}
         first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
-        start = _start(at(first, first[" time"], first[" time"]), scale)
+        start = on_copies(lambda: _start(at(first, first[" time"], first[" time"]), scale))
         start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
         logs = {name: jnp.log(x) if name in ("N", *like.populations) else x for name, x in start.items()}
         (last, _), growth = jax.lax.scan(step, (logs, normals), years)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection
 
 import jax
@@ -13,6 +14,7 @@ from jaxcoexist.engine.backends import compiling
 from jaxcoexist.engine.symbolic import numeric
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.outline import Arguments, Outline, Outputs, numbers
+from jaxcoexist.numerics import overwriting
 
 # Rare, middling and common, so that both sides of the usual thresholds are met.
 _DENSITIES = (0.002, 0.1, 0.7, 3.0)
@@ -39,7 +41,8 @@ def points(outline: Outline, present: np.ndarray | bool = True, seed: int = 0) -
 
 
 def _traced_function(outline: Outline, arguments: list[jax.Array]) -> list[jax.Array]:
-    return jaxpr_as_fun(outline.jaxpr)(*arguments)
+    call = functools.partial(jaxpr_as_fun(outline.jaxpr), *arguments)
+    return overwriting.on_copies(call) if outline.structure.writes else call()
 
 
 def call(outline: Outline, arguments: Arguments[np.ndarray]) -> Outputs[np.ndarray]:

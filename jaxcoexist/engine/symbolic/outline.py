@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -22,7 +22,7 @@ from jaxcoexist.engine.equations import ModelError
 from jaxcoexist.engine.symbolic import coarse
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.unroll import unroll
-from jaxcoexist.numerics import jaxprs
+from jaxcoexist.numerics import jaxprs, overwriting
 
 T = TypeVar("T")
 Shapes = dict[str, tuple[int, ...]]
@@ -122,6 +122,8 @@ def _built_in(structure: Structure, dtype: np.dtype) -> Outline:
 
 
 def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
+    # Stored results know the equations by this trace, so it is of them as they are written.
+    structure = replace(structure, writes=False)
     local = None if structure.local is None else outline(structure.local)
     values = {form.name: jax.ShapeDtypeStruct(form.shape, jnp.result_type(float)) for form in structure.forms}
     state = jax.eval_shape(lambda v: equations.initial(structure.build(v)), values)
@@ -134,6 +136,7 @@ def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
     shapes = [{name: x.shape for name, x in group.items()} for group in (state, results.factors)]
     unique = digest if complete else f"{digest} {next(_UNIQUE)}"
     bulk = coarse.largest_array(jaxpr) if structure.subdivided else 1
+    structure = replace(structure, writes=overwriting.has_writes(jaxpr.eqns))
     return Outline(structure, unique, complete, jaxpr, jax.tree.structure(results), shapes[0], shapes[1], local, bulk)
 
 
