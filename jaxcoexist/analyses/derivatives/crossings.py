@@ -20,7 +20,7 @@ from jaxcoexist.status import Status
 SCAN = 64
 _MOST_ROUNDS = 60
 # Few brackets stay open for long, so calls are sized for the first number of rows, unless there are over the second.
-_FEW_ROWS, _MANY_ROWS = 128, 512
+_FEW_ROWS, _MANY_ROWS = 256, 512
 # Times that the scan closes in on the edge of a range in which the model fails.
 _ZOOMS = 3
 # A narrowed bracket holds a jump if its rates differ by more than so many errors and so many times the slope's worth.

@@ -128,7 +128,8 @@ def cores() -> int:
 def lanes(name: str) -> int:
     """How many kernel calls run at once."""
     found = named(name)
-    return max(cores(), len(found)) if found[0].platform == "cpu" else _CALLS_IN_FLIGHT * len(found)
+    # With a thread to spare, a core is not idle while another thread holds the GIL.
+    return max(cores(), len(found)) + 1 if found[0].platform == "cpu" else _CALLS_IN_FLIGHT * len(found)
 
 
 @functools.cache

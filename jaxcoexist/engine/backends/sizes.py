@@ -7,8 +7,10 @@ from collections.abc import Callable
 from jaxcoexist.engine.backends.devices import Tuning
 
 Shape = tuple[int, int]
-# Work that would take this many calls repays a kernel for larger ones, with fewer spare columns.
+# Work that would take this many calls repays a kernel of its own.
 _MANY_CALLS = 32
+# For the caches: the cells of one call where a cell is one array, and the rows.
+_MOST_CELLS, _MOST_ROWS = 2**15, 1024
 
 
 def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
@@ -18,17 +20,23 @@ def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
     else:
         # Cutting the columns repeats the residents' work, which only a heavy kernel can afford.
         widths = tuning.columns if weight == 1 else (*tuning.columns[:-1], tuning.columns[-1] // 2)
-        columns = next((width for width in widths if cells[1] <= width), widths[-1])
-        sizes = tuning.rows
-    most = tuning.rows[-1] * tuning.columns[-1] * tuning.calls_a_size // (columns * weight)
-    sizes = tuple(size for size in sizes if size <= most) or sizes[:1]
-    calls = -(-cells[0] // sizes[-1]) * -(-cells[1] // columns)
-    if weight == 1 and calls >= _MANY_CALLS and cells[0] > 2 * sizes[-1]:
-        # Each call has a fixed cost in Python, during which the other threads wait.
-        fitted = min(columns, max(tuning.columns[0], 1 << (cells[1] - 1).bit_length()))
-        return sizes[-1] * (2 if columns == 1 else 4), fitted
-    enough = (size for size in sizes if cells[0] <= (size * tuning.calls_a_size if size > 1 else 1))
-    return next(enough, sizes[-1]), columns
+        columns, sizes = _at_least(cells[1], widths), tuning.rows
+    sizes = tuple(size for size in sizes if size * columns * weight <= _MOST_CELLS) or sizes[:1]
+    rows = next((size for size in sizes if cells[0] <= (size * tuning.calls_a_size if size > 1 else 1)), sizes[-1])
+    if weight > 1:
+        return rows, columns
+    # Each call has a fixed cost in Python, during which the other threads wait, so a light kernel gets larger ones.
+    if columns > 1 and cells[0] > 2 * sizes[-1]:
+        rows = _MOST_CELLS // tuning.columns[-1]
+    return _fitted(cells, tuning) if -(-cells[0] // rows) * -(-cells[1] // columns) >= _MANY_CALLS else (rows, columns)
+
+
+def _fitted(cells: Shape, tuning: Tuning) -> Shape:
+    """The largest call, in powers of two, with few cells to spare."""
+    rows, columns = (1 << (count - 1).bit_length() for count in cells)
+    narrow = 1 if columns == 1 else min(max(columns, tuning.columns[0]), tuning.columns[-1])
+    rows = min(rows, _MOST_CELLS // narrow, _MOST_ROWS)
+    return rows, max(narrow, min(columns // 4, _MOST_CELLS // rows))
 
 
 def for_memory(cells: Shape, devices: int, tuning: Tuning, needs: Callable[[Shape], int]) -> Shape:
