@@ -246,11 +246,12 @@ class Declared:
     @classmethod
     def declarations(cls) -> dict[str, Parameter | Option]:
         """Every declared parameter and option, in the constructor's order."""
+        kinds = (Parameter, Option)
         found = {
             name: value
             for base in reversed(cls.__mro__)
             for name, value in vars(base).items()
-            if isinstance(value, Parameter | Option)
+            if isinstance(value, kinds)
         }
         return dict(sorted(found.items(), key=lambda item: item[1].default is not REQUIRED))
 

@@ -63,11 +63,8 @@ def evaluate(
     def attempt(plan: Plan, timetable: Timetable, arrays: list[np.ndarray]) -> Results:
         with settings.precision():
             plan = dataclasses.replace(plan, blocking=timetable.blocking)
-            if (
-                fold.cells[0] >= _WORTH_SPECIALISING
-                and fold.cells[1] == 1
-                and not (kernel.differentiated or settings.sized_for)
-            ):
+            many = (settings.sized_for or fold.cells[0]) >= _WORTH_SPECIALISING
+            if many and fold.cells[1] == 1 and not (kernel.differentiated or settings.generic):
                 plan = community.specialise(plan)
             inputs = _inputs(community, timetable.schedule, settings, initial or {})
             if not kernel.own_draws:

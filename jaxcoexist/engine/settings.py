@@ -99,6 +99,8 @@ class Settings:
     sized_for: int = 0
     # And, where cells share their residents, for this many columns.
     sized_for_columns: int = 0
+    # Compile no parameter in, so that the kernel serves whatever values come next.
+    generic: bool = False
     # The default ``steps`` if both lengths were left at theirs, so that a differential equation may rescale them.
     elastic: int = 0
     path: str = "auto"

@@ -19,8 +19,8 @@ from jaxcoexist.status import Status
 #: The values in one scan.
 SCAN = 64
 _MOST_ROUNDS = 60
-# Few brackets stay open for long, so calls are sized for the first number of rows, unless there are over the second.
-_FEW_ROWS, _MANY_ROWS = 256, 512
+# Few brackets stay open for long, so calls are sized for one scan, unless there are more rows than this.
+_MANY_ROWS = 512
 # Times that the scan closes in on the edge of a range in which the model fails.
 _ZOOMS = 3
 # A narrowed bracket holds a jump if its rates differ by more than so many errors and so many times the slope's worth.
@@ -40,7 +40,7 @@ def _measure(community: Community, values: Values, key: Key, candidates: np.ndar
     rows, columns = Fold.of(community, grid).cells
     if columns == 1:
         # So many trajectories repay a kernel of their own.
-        size = 0 if rows > 4 * _MANY_ROWS else max(settings.sized_for, SCAN)
+        size = 0 if rows > 4 * _MANY_ROWS else min(max(4 * settings.sized_for, SCAN), _MANY_ROWS)
         settings = dataclasses.replace(settings, sized_for=size)
     found = evaluate_settled(INVASION, community, grid, settings)
     return np.stack(np.broadcast_arrays(candidates, found["rate"], found["rate_se"], found["status"]))
@@ -154,7 +154,7 @@ def _sized(community: Community, values: Values, key: Key, settings: Settings) -
     """Every round and every invader use calls of the same two shapes, since compiling takes longer than running."""
     (rows, columns), moves = Fold.of(community, values).cells, community.edit(key).moves_residents
     count = rows * columns if moves else rows
-    size = _MANY_ROWS if count > _MANY_ROWS else min(count, _FEW_ROWS)
+    size = _MANY_ROWS if count > _MANY_ROWS else min(count, SCAN)
     return dataclasses.replace(settings, sized_for=size, sized_for_columns=SCAN * moves)
 
 

@@ -41,8 +41,7 @@ _IN_LOGS = dataclasses.replace(INVASION, log_space=True)
 
 def _rates(community: Community, tile: Tile, rehearse: bool) -> Arrays:
     def with_size(kernel: Kernel, values: Values, rows: int) -> Arrays:
-        # A stated size also keeps the parameters that happen to be zero from being compiled in.
-        return evaluate(kernel, community, values, dataclasses.replace(tile.settings, sized_for=rows))
+        return evaluate(kernel, community, values, dataclasses.replace(tile.settings, sized_for=rows, generic=True))
 
     fold = Fold.of(community, tile.values)
     if community.structure.continuous:

@@ -23,7 +23,7 @@ from jaxcoexist.engine.evaluate import evaluate
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.kernel import Kernel
 from jaxcoexist.engine.loop.averages import Totals
-from jaxcoexist.engine.plan import Plan
+from jaxcoexist.engine.plan import Array, Plan
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, chances
 from jaxcoexist.status import Status
@@ -36,10 +36,14 @@ _NODES = 24
 _SIGHTINGS = 50
 
 
+def _window_means(growth: Totals) -> Array:
+    assert growth.weights is not None
+    return growth.sums[:, 0] / growth.weights[:, None, None]
+
+
 @takes_tracers
 def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
-    assert growth.weights is not None
-    xp, means = library(growth.sums), growth.sums[:, 0] / growth.weights[:, None, None]
+    xp, means = library(growth.sums), _window_means(growth)
     status = settling.assess(growth.history, plan, schedule).status
     return {
         "rate": means[-1],
@@ -48,7 +52,13 @@ def _last_window(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
     }
 
 
+@takes_tracers
+def _rate_alone(growth: Totals, plan: Plan, schedule: Schedule) -> Results:
+    return {"rate": _window_means(growth)[-1]}
+
+
 TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
+_PROBE = dataclasses.replace(TAPERED, finish=_rate_alone)
 
 
 def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
@@ -98,7 +108,7 @@ def _interpolated(community: Community, values: Values, key: Key, settings: Sett
     # A feature that falls between the nodes would leave no trace in them, so a brief run tries every value.
     few = take_rows(values, np.linspace(0, max(map(len, values.values())) - 1, 8).astype(int))
     brief = dataclasses.replace(settings, burn_in=100, steps=100)
-    probe = evaluate(TAPERED, community, {**few, key: np.concatenate([at_nodes, x])[None]}, brief)["rate"]
+    probe = evaluate(_PROBE, community, {**few, key: np.concatenate([at_nodes, x])[None]}, brief)["rate"]
     if not np.abs(probe[:, :_NODES] @ to_series.T @ terms - probe[:, _NODES:]).max() <= tolerance / 2:
         return _staged(community, values, settings, tolerance)
 

@@ -8,7 +8,7 @@ from jaxcoexist.engine.backends.devices import Tuning
 
 Shape = tuple[int, int]
 # Work that would take this many calls repays a kernel of its own.
-_MANY_CALLS = 32
+_MANY_CALLS = 16
 # For the caches: the cells of one call where a cell is one array, and the rows.
 _MOST_CELLS, _MOST_ROWS = 2**15, 1024
 
@@ -26,8 +26,8 @@ def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
     if weight > 1:
         return rows, columns
     # Each call has a fixed cost in Python, during which the other threads wait, so a light kernel gets larger ones.
-    if columns > 1 and cells[0] > 2 * sizes[-1]:
-        rows = _MOST_CELLS // tuning.columns[-1]
+    if cells[0] > sizes[-1] * (1 if columns > 1 else tuning.calls_a_size):
+        rows = sizes[-1] * (4 if columns > 1 and cells[0] > 2 * sizes[-1] else 2)
     return _fitted(cells, tuning) if -(-cells[0] // rows) * -(-cells[1] // columns) >= _MANY_CALLS else (rows, columns)
 
 

@@ -5,8 +5,10 @@ These functions run on NumPy arrays after a CPU's kernel, and on JAX's tracers o
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,8 @@ def rounding(x: Array) -> Array:
     return _LEAST_ERROR[x.dtype.name] * (1 + abs(x))
 
 
-class Batches(NamedTuple):
+@dataclass(frozen=True)
+class Batches:
     lengths: Float[np.ndarray, " batch"]
     mean: Float[Array, ...]
     # Each batch's departure from the mean, scaled to have the variance of one year.
@@ -57,27 +60,38 @@ class Batches(NamedTuple):
     @classmethod
     def of(cls, sums: Array, plan: Plan, schedule: Schedule) -> Batches:
         lengths = np.diff(schedule.edges(len(sums), plan.blocking.years)).astype(sums.dtype)
-        column = lengths.reshape(-1, *(1,) * (sums.ndim - 1))
+        # Equal lengths save a pass over all the sums.
+        column = (lengths if np.ptp(lengths) else lengths[:1]).reshape(-1, *(1,) * (sums.ndim - 1))
         mean = sums.sum(axis=0) / schedule.steps
-        departures = -column * mean[None]
-        departures += sums
+        departures = sums - column * mean[None]
         departures *= column**-0.5
         return cls(lengths, mean, departures)
 
-    def correlation(self, squares: Array) -> Array:
+    @functools.cached_property
+    def halves(self) -> tuple[Array, Array]:
+        """The sum of the squared departures in each half of the run."""
+        early, late = self.departures[: len(self.lengths) // 2], self.departures[len(self.lengths) // 2 :]
+        return dot(early, early), dot(late, late)
+
+    @functools.cached_property
+    def squares(self) -> Array:
+        return self.halves[0] + self.halves[1]
+
+    @functools.cached_property
+    def correlation(self) -> Array:
         """Between neighbouring batches, which shows noise that outlasts one. The plain estimate is biased low."""
-        lag = dot(self.departures[1:], self.departures[:-1]) / library(squares).where(squares > 0, squares, 1)
+        squares = library(self.mean).where(self.squares > 0, self.squares, 1)
+        lag = dot(self.departures[1:], self.departures[:-1]) / squares
         return lag + (1 + 3 * lag) / len(self.lengths)
 
     def error(self, plan: Plan, squares: Array | None = None) -> Array:
-        """The standard error by batch means, from the sum of the squared departures."""
+        """The standard error by batch means. ``squares`` stands in for the sum of the squared departures."""
         xp, count = library(self.mean), len(self.lengths)
         if count < 2:
             return xp.full_like(self.mean, np.inf)
-        total = dot(self.departures, self.departures) if squares is None or plan.structure.random else squares
-        squares = total if squares is None else squares
+        squares = self.squares if squares is None else squares
         if plan.structure.random:
-            lag = xp.clip(self.correlation(total), 0, _MOST_CORRELATION)
+            lag = xp.clip(self.correlation, 0, _MOST_CORRELATION)
             squares = squares * (1 + lag) / (1 - lag) * (1 + _STUDENT / (count - 1)) ** 2
         error = xp.sqrt(xp.maximum(squares, 0) / ((count - 1) * float(self.lengths.sum()))) + rounding(self.mean)
         return error if xp is np else lax.stop_gradient(error)

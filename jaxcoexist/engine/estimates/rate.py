@@ -31,8 +31,6 @@ _EXPLAINED = 0.99
 
 
 class _Halves(NamedTuple):
-    # Sums of squared departures from the mean of the whole run.
-    squares: Array
     # The first half's mean less the second's.
     change: Array
     # The second half's mean less the whole run's, and a bound on how far its batches lie from it.
@@ -40,41 +38,42 @@ class _Halves(NamedTuple):
     late_spread: Array
     calming: Array
     one_is_quiet: Array
-    sloping: Array
 
     @classmethod
     def of(cls, batches: Batches) -> _Halves:
         xp, half, departures = library(batches.mean), len(batches.lengths) // 2, batches.departures
-        early, late = dot(departures[:half], departures[:half]), dot(departures[half:], departures[half:])
+        early, late = batches.halves
         first, second = float(batches.lengths[:half].sum()), float(batches.lengths[half:].sum())
         excess = dot(departures[:half], batches.lengths[:half] ** 0.5)
         within = early - excess**2 / first, late - excess**2 / second
         quiet = xp.maximum(*within) > _QUIET * xp.minimum(*within)
         change = excess * (1 / first + 1 / second)
         return cls(
-            squares=early + late,
             change=change,
             late_shift=-excess / second,
             late_spread=xp.sqrt(xp.maximum(within[1], 0) / float(batches.lengths[-1])),
             calming=_CALMER * within[1] < within[0],
             one_is_quiet=quiet,
-            sloping=(excess * change > _SLOPING * (early + late)) & (abs(change) > rounding(batches.mean)),
         )
+
+    def is_sloping(self, batches: Batches) -> Array:
+        between = -self.late_shift * float(batches.lengths[len(batches.lengths) // 2 :].sum()) * self.change
+        return (between > _SLOPING * batches.squares) & (abs(self.change) > rounding(batches.mean))
 
 
 def _less_residents_growth(
-    batches: Batches, squares: Array, history: History, usable: Array, plan: Plan, schedule: Schedule
+    batches: Batches, history: History, usable: Array, plan: Plan, schedule: Schedule
 ) -> tuple[Array, Array]:
     """The rate and its squared departures, less what the residents' own growth explains.
 
     A persisting resident's mean growth is zero, so its value in a finite run is pure error. That can be nearly all
     of the invader's error, as in the ln(Y1/Y2) identity.
     """
-    xp = library(squares)
+    xp, squares = library(batches.mean), batches.squares
     residents = (stepper_for(plan).roles == Role.SPECIES)[:, None, None] & (history.first > -np.inf)
     changes = xp.diff(xp.where(residents, history.end, 0).sum(axis=1), axis=0)
     control = Batches.of(xp.where(usable & xp.isfinite(changes).all(axis=0), changes, 0), plan, schedule)
-    spread, products = dot(control.departures, control.departures), dot(control.departures, batches.departures)
+    spread, products = control.squares, dot(control.departures, batches.departures)
     explains = (products**2 > _EXPLAINED * spread * squares) & (spread > (100 * rounding(control.mean)) ** 2)
     # One outlying batch, left by a transient, would fit perfectly and prove nothing.
     explains = explains & (2 * (control.departures**2).max(axis=0) < spread)
@@ -102,13 +101,13 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE) & ~over)
         if (stepper := stepper_for(plan)).has_detail or Role.CLOCK in stepper.roles:
             # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
-            moving = moving | halves.sloping
+            moving = moving | halves.is_sloping(batches)
         if plan.structure.random and len(batches.lengths) == BATCHES:
             # The community's own memory is not known beforehand.
-            slow = (batches.correlation(halves.squares) > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
+            slow = (batches.correlation > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
             residents = residents._replace(too_short=residents.too_short | slow)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
-        rate, squares = _less_residents_growth(batches, halves.squares, totals.history, usable, plan, schedule)
+        rate, squares = _less_residents_growth(batches, totals.history, usable, plan, schedule)
         left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)
         error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(batches.error(plan, squares), left_over))
         rate = xp.where(over, batches.mean + halves.late_shift, rate)

@@ -107,15 +107,13 @@ def _is_steady(series: Array) -> Array:
     return (library(series).diff(series, axis=0) * net > _STEADY * net**2 / (len(series) - 1)).all(axis=0)
 
 
-def _is_moving(band: _Band, irregular: bool) -> Array:
-    xp, width = library(band.high), band.width()
+def _is_moving(band: _Band, width: Array, high_trend: Array, irregular: bool) -> Array:
+    xp = library(width)
 
     def shifts(edge: Array) -> Array:
         return abs(edge[-1] - edge[0]) > _EDGE_SHARE * width
 
-    moving = (shifts(band.high) & (abs(_trend(band.high)) > _TREND)) | (
-        shifts(band.low) & (abs(_trend(band.low)) > _TREND)
-    )
+    moving = (shifts(band.high) & (abs(high_trend) > _TREND)) | (shifts(band.low) & (abs(_trend(band.low)) > _TREND))
     if irregular or len(band.high) < BATCHES:
         return moving
     # An oscillation that is slower than a batch.
@@ -129,11 +127,13 @@ def _is_moving(band: _Band, irregular: bool) -> Array:
     )
 
 
-def _is_deepening(history: History, watched: Array) -> Mask:
+def _is_deepening(history: History, peak: Array, watched: Array) -> Mask:
     """Whether crashes go ever deeper, as on the way to a heteroclinic cycle."""
-    xp, count = library(history.high), len(history.low)
-    depth = xp.where(watched, history.high.max(axis=0) - history.low, 0).max(axis=1, initial=0)
-    early, late = depth[: count // 4 + 1].max(axis=0), depth[count // 2 :].max(axis=0)
+    count = len(history.low)
+    early, late = (
+        library(peak).where(watched, peak - lows.min(axis=0), 0).max(axis=0, initial=0)
+        for lows in (history.low[: count // 4 + 1], history.low[count // 2 :])
+    )
     return (late > -DIED_OUT) & (late > _DEEPENING * early)
 
 
@@ -156,13 +156,14 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     dense, precision = species | population, history.first.dtype.name
     # A row that returned is settled, and its last state speaks for the batches that were not run.
     band = _Band(*(xp.where(history.returned, history.last, x[1:]) for x in (history.high, history.low)))
-    count, width = len(band.high), band.width()
-    size = xp.maximum(abs(band.high), abs(band.low)).max(axis=0)
-    moving = _is_moving(band, irregular) & (width > _STILL[precision] * (size + dense))
+    top, bottom, peak = band.high.max(axis=0), band.low.min(axis=0), history.high.max(axis=0)
+    count, width, trend = len(band.high), top - bottom, _trend(band.high)
+    # A population that has reached zero gets an infinite size, and so counts as still.
+    size = xp.maximum(abs(top), abs(xp.minimum(bottom, band.high.min(axis=0))))
+    moving = _is_moving(band, width, trend, irregular) & (width > _STILL[precision] * (size + dense))
 
     here, zero = history.first > -np.inf, history.last == -np.inf
     late_peak, fall = band.high[count // 2 :].max(axis=0), band.high[0] - band.high[-1]
-    trend = _trend(band.high)
     steady_fall = (
         (trend < -_STEEP_TREND) & (fall > _FATAL_FALL) & (band.high[count // 2] - band.high[-1] > _LATE_SHARE * fall)
     )
@@ -185,18 +186,16 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     faded = late_width <= xp.where(width < _SLIGHT[precision] * scale, _FADED, _OVER) * early_width
     watched = here & (dense | condition) & ~died & ~leaving
     crashing = watched & (species if irregular else dense)
-    lowest = xp.where(history.low == -np.inf, np.inf, history.low).min(axis=0)
+    lowest = history.low.min(axis=0)
     killed = population & here & zero & ~stepper.thresholded[:, None, None] & (lowest < history.first + _RARE)
     return Settling(
         vanishing=died | (leaving & (zero | rare | steady_fall)) | (dense & ~here),
         died=died.any(axis=0),
-        moving=(watched & moving & ~faded).any(axis=0) | (_is_deepening(history, crashing) & ~history.returned),
+        moving=(watched & moving & ~faded).any(axis=0) | (_is_deepening(history, peak, crashing) & ~history.returned),
         fading=(moving & ((watched & faded) | (leaving & (not irregular)))).any(axis=0),
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
         too_short=_MEMORIES_A_BATCH * history.memory > schedule.steps / count,
         rounded_to_zero=killed.any(axis=0) | _came_back(history, stepper.undeclared),
-        unbounded=(
-            species & here & ((late_peak > history.first + _UNBOUNDED) | (history.high == np.inf).any(axis=0))
-        ).any(axis=0),
+        unbounded=(species & here & ((late_peak > history.first + _UNBOUNDED) | (peak == np.inf))).any(axis=0),
         broken=(dense & xp.isnan(history.last)).any(axis=0),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -16,6 +17,7 @@ from jaxcoexist.engine.backends.layout import Entries
 from jaxcoexist.engine.forcing.drivers import Drivers
 from jaxcoexist.engine.plan import Inputs, Plan
 from jaxcoexist.engine.symbolic.dependence import dependence
+from jaxcoexist.env import Normal
 
 Edits = tuple[int, ...]
 
@@ -120,13 +122,21 @@ class Parameters:
         """Every parameter in the plan's layout."""
         if not self._plan.unrolled:
             return self.whole(drivers, residents_only=residents_only)
-        values = dict(self._constants)
-        for form in self._plan.structure.varying:
-            touching = [self._touching(form, entry) for entry in range(form.size)]
-            arrays = {edits: self._array(form, edits, drivers) for edits in dict.fromkeys(touching)}
-            indices = np.ndindex(form.shape)
-            values[form.name] = Entries(tuple(arrays[e][i] for e, i in zip(touching, indices, strict=True)), form.shape)
-        return values
+        return self._constants | {form.name: self._varying(form, drivers) for form in self._plan.structure.varying}
+
+    def _varying(self, form: Form, drivers: Drivers) -> Entries:
+        """Each entry varies only between the cells in which an edit touches it."""
+        whole = functools.cache(lambda edits: self._array(form, edits, drivers))
+
+        def entry(number: int, index: tuple[int, ...]) -> jax.Array:
+            edits = self._touching(form, number)
+            if not (edits and form.environment and issubclass(form.environment, Normal)):
+                return whole(edits)[index]
+            # XLA would work out every entry in every cell, to keep only this one.
+            fields = {name: self._prepared[form.name, edits][name][index] for name in Normal._entrywise}
+            return form.environment._value(fields, jnp.moveaxis(drivers[form.name], 0, -3)[index])
+
+        return Entries(tuple(itertools.starmap(entry, enumerate(np.ndindex(form.shape)))), form.shape)
 
     def seasons(self, *, residents_only: bool) -> dict[str, dict[str, jax.Array]]:
         """The fields of each cycle, for an integrator that needs its value at any time."""
