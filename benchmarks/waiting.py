@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,8 +25,6 @@ class Timing(NamedTuple):
     first: float
     warm: float
     compilations: int
-    # The part of the first call that goes on holding graphs to the model's own function.
-    auditing: float
 
 
 def _jobs() -> dict[str, Callable[[], Any]]:
@@ -72,51 +71,71 @@ def _seconds(function: Callable[[], Any]) -> float:
 
 
 def _time_audits() -> list[float]:
+    """A list that gains the seconds of each audit. They take turns, so that no waiting is counted."""
     from jaxcoexist.engine.symbolic import audit
 
-    agrees, spent = audit.agrees, []
+    agrees, spent, turn = audit.agrees, [], threading.Lock()
 
     def timed(*arguments: Any, **keywords: Any) -> bool:
-        began = time.perf_counter()
-        answer = agrees(*arguments, **keywords)
-        spent.append(time.perf_counter() - began)
+        with turn:
+            began = time.perf_counter()
+            answer = agrees(*arguments, **keywords)
+            spent.append(time.perf_counter() - began)
         return answer
 
     audit.agrees = timed
     return spent
 
 
+def _job(name: str) -> Callable[[], Any]:
+    jobs = _jobs()
+    if name.startswith("then"):
+        next(iter(jobs.values()))()
+    return jobs[name]
+
+
 def _measure(name: str) -> Timing:
     importing = _seconds(lambda: [__import__(module) for module in ("jax", "xarray")])
     import jax.monitoring
 
-    jobs, events, audits = _jobs(), [], _time_audits()
-    if name.startswith("then"):
-        next(iter(jobs.values()))()
-        audits.clear()
+    job, events = _job(name), []
     jax.monitoring.register_event_duration_secs_listener(lambda event, duration_secs, **_: events.append(event))
-    first = _seconds(jobs[name])
+    first = _seconds(job)
     compilations = sum(event.endswith("backend_compile_duration") for event in events)
-    return Timing(importing, first, min(_seconds(jobs[name]) for _ in range(_REPEATS)), compilations, sum(audits))
+    return Timing(importing, first, min(_seconds(job) for _ in range(_REPEATS)), compilations)
 
 
-def _in_new_process(name: str, cache: str) -> Timing:
-    command, settings = [sys.executable, "-Wignore", "-m", "benchmarks.waiting", name], {"JAXCOEXIST_CACHE": cache}
-    done = subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE, text=True)
-    return Timing(*json.loads(done.stdout))
+def _measure_audits(name: str) -> float:
+    """The seconds that go on holding graphs to the model's own function."""
+    import jax
+
+    # JAX sets itself up in whatever it compiles first, which would be the kernel if there were no audit.
+    jax.jit(jax.numpy.exp)(1.0)
+    job, audits = _job(name), _time_audits()
+    job()
+    return sum(audits)
+
+
+_MEASURES = {"timing": _measure, "audits": _measure_audits}
+
+
+def _in_new_process(what: str, name: str, cache: str) -> Any:
+    command = [sys.executable, "-Wignore", "-m", "benchmarks.waiting", what, name]
+    settings = os.environ | {"JAXCOEXIST_CACHE": cache}
+    return json.loads(subprocess.run(command, env=settings, check=True, stdout=subprocess.PIPE, text=True).stdout)
 
 
 def measure() -> list[dict[str, Any]]:
     rows = []
     for name in _jobs():
         with tempfile.TemporaryDirectory() as cache:
-            empty, full = _in_new_process(name, cache), _in_new_process(name, cache)
+            empty, full = (Timing(*_in_new_process("timing", name, cache)) for _ in range(2))
         rows.append(
             {
                 "call": name,
                 "empty cache, s": empty.first,
                 "compilations": empty.compilations,
-                "audit, %": 100 * empty.auditing / empty.first,
+                "audit, %": 100 * _in_new_process("audits", name, "off") / empty.first,
                 "new process, s": full.first,
                 "that / importing": full.first / full.importing,
                 "warm, s": min(empty.warm, full.warm),
@@ -127,7 +146,7 @@ def measure() -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        print(json.dumps(_measure(sys.argv[1])))
+        print(json.dumps(_MEASURES[sys.argv[1]](sys.argv[2])))
     else:
         from benchmarks.report import records
 

@@ -6,12 +6,14 @@ overwritten (openxla/xla issue 49176). That is how people write age classes and 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxcoexist.numerics import jaxprs
@@ -40,7 +42,26 @@ def _copy(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(jnp.real(x).astype(float)), -x if x.dtype.kind in "fc" else ~x, x)
 
 
+def _is_function_of_entries(equation: JaxprEqn) -> bool:
+    """Whether this is ``x.at[...].apply(function)``."""
+    combine = equation.params.get("update_jaxpr")
+    return equation.primitive.name == "scatter" and combine is not None and combine.invars[1] not in combine.outvars
+
+
+def _on_entries(equation: JaxprEqn, x: jax.Array, indices: jax.Array, updates: jax.Array) -> jax.Array:
+    """The same with no write at all, since JAX cannot differentiate its own, and a solver needs to."""
+    params = equation.params
+    zeros, ones = jnp.zeros(x.shape, int), jnp.ones(updates.shape, int)
+    times = lax.scatter_add(zeros, indices, ones, params["dimension_numbers"], mode=params["mode"])
+    function = jnp.vectorize(lambda y: jax.core.eval_jaxpr(params["update_jaxpr"], params["update_consts"], y, y)[0])
+    for turn in range(1 if params["unique_indices"] else math.prod(indices.shape[:-1])):
+        x = jnp.where(turn < times, function(jnp.where(turn < times, x, jnp.ones_like(x))), x)
+    return x
+
+
 def _apply(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
+    if _is_function_of_entries(equation):
+        return [_on_entries(equation, *operands)]
     if _is_write(equation):
         return jaxprs.bind(equation, [_copy(operands[0]), *operands[1:]])
     if not has_writes([equation]):

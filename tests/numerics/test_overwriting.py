@@ -34,6 +34,15 @@ def test_a_write_reads_the_values_from_before_it(write, expected, dtype):
     assert found.ravel().tolist() == expected
 
 
+@pytest.mark.parametrize(
+    ("where", "powers"), [(1, [1, 2, 1]), (slice(1, None), [1, 2, 2]), (np.array([2, 0, 2]), [2, 1, 4])]
+)
+def test_a_function_of_some_entries_has_its_value_and_its_slope(where, powers):
+    x, powers = np.array([0.5, 2, 3]), np.array(powers)
+    found, slope = jax.jvp(lambda x: on_copies(lambda: x.at[where].apply(jnp.square)), (x,), (np.ones(3),))
+    np.testing.assert_allclose([found, slope], [x**powers, powers * x ** (powers - 1)])
+
+
 class Lagged(jc.Model):
     """Litter from each of the last four years depresses growth."""
 
