@@ -21,8 +21,6 @@ from jaxcoexist.engine.symbolic.outline import Outline, outline
 #: A leaf and some of its entries, in the user's order of species.
 Key = tuple[str, tuple[int, ...]]
 Value = TypeVar("Value")
-# Past this many operations a year, unrolled code takes longer to compile than it saves.
-_MOST_UNROLLED = 420
 # Wide arithmetic takes about this many operations for each plain one.
 _WIDE_COST = 4
 # A solver's step holds the equations many times, but each is less work to compile than a year with its bookkeeping.
@@ -149,10 +147,8 @@ class Community:
         return dataclasses.replace(plan, zeros=zeros, uniform=self._scalars)
 
     def can_unroll(self, *, log_space: bool = False, differentiated: bool = False) -> bool:
-        work = self.dependence.work
-        if work is None or self.masked or (differentiated and self.dependence.custom_derivatives):
-            return False
-        return work * (_SOLVER_COST if self.structure.continuous else _WIDE_COST if log_space else 1) <= _MOST_UNROLLED
+        cost = _SOLVER_COST if self.structure.continuous else _WIDE_COST if log_space else 1
+        return not self.masked and self.dependence.can_unroll(cost, differentiated=differentiated)
 
     def plan(
         self, edits: Iterable[Edit], burn_in: int, steps: int, *, log_space: bool, differentiated: bool = False

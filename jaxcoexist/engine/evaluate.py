@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcoexist.engine import activity
 from jaxcoexist.engine.backends import calls
+from jaxcoexist.engine.backends.sizes import Shape
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.forcing import predrawn
@@ -39,71 +40,91 @@ def evaluate(
     initial: Mapping[str, np.ndarray] | None = None,
 ) -> Results:
     """The kernel's results for every cell of the grid to which ``values`` broadcast, as (*grid, ...)."""
-    kernel = dataclasses.replace(kernel, weight=kernel.weight * max(1, community.outline.bulk // _ENTRIES_A_WEIGHT))
     fold, arranged = Fold.of(community, values), community.arrange(values)
     arrays = [fold.fold(value).astype(settings.dtype, copy=False) for _, value in arranged]
     edits = [edit for edit, _ in arranged]
-    if community.structure.continuous and fold.cells[1] == 1:
-        is_few = max(fold.cells[0], settings.sized_for) <= _FEW_SOLVED and settings.path != "fused"
-        whole = kernel.whole or (is_few and settings.device.startswith("cpu"))
-        kernel = dataclasses.replace(kernel, weight=max(kernel.weight, _SOLVER_WEIGHT), whole=whole)
     if community.masked:
         # What does not vary along the columns costs nothing as the residents', and then all invaders agree.
         edits = [edit._replace(moves_residents=x.shape[1] == 1) for edit, x in zip(edits, arrays, strict=True)]
+    rows = settings.sized_for or fold.cells[0]
+    kernel = _weighed(kernel, community, (rows, fold.cells[1]), settings)
+    specialised = rows >= _WORTH_SPECIALISING and fold.cells[1] == 1 and not (kernel.differentiated or settings.generic)
+    work = _Work(kernel, community, edits, settings, initial or {}, specialised)
 
     with settings.precision():
-        plain, careful = (
-            _plan(kernel, community, edits, settings, log_space) for log_space in (kernel.log_space, True)
-        )
-        # Diffrax's derivative of an implicit stage raises an error if any cell fails, so none is asked for.
-        if plain.structure.continuous and not kernel.differentiated:
-            careful = stiff(careful)
-        groups = timetables(plain, community.leaves, arrays, settings)
-
-    def attempt(plan: Plan, timetable: Timetable, arrays: list[np.ndarray]) -> Results:
-        with settings.precision():
-            plan = dataclasses.replace(plan, blocking=timetable.blocking)
-            many = (settings.sized_for or fold.cells[0]) >= _WORTH_SPECIALISING
-            if many and fold.cells[1] == 1 and not (kernel.differentiated or settings.generic):
-                plan = community.specialise(plan)
-            inputs = _inputs(community, timetable.schedule, settings, initial or {})
-            if not kernel.own_draws:
-                plan, inputs = predrawn.draw_ahead(plan, inputs, unrelated=kernel.unrelated)
-        return calls.run(kernel, plan, inputs, arrays, settings)
-
-    def with_care(timetable: Timetable, arrays: list[np.ndarray]) -> Results:
-        results = attempt(plain, timetable, arrays)
-        redo = results.pop("redo", None)
-        if redo is not None and careful.stiff and "status" in results:
-            redo = redo & (results["status"] != Status.UNBOUNDED)
-        if redo is not None and careful != plain and redo.any():
-            _replace(results, redo, attempt(careful, timetable, _rows(arrays, np.flatnonzero(redo.any(axis=1)))))
-        return results
-
-    parts = [with_care(timetable, _rows(arrays, rows)) for timetable, rows in groups.items()]
+        groups = timetables(work.plain, community.leaves, arrays, settings)
+    parts = [work.with_care(timetable, calls.of_rows(arrays, rows)) for timetable, rows in groups.items()]
     if len(parts) == 1:
         return fold.unfold_all(parts[0])
     order = np.argsort(np.concatenate([rows for rows in groups.values() if rows is not None]))
     return fold.unfold_all({name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]})
 
 
+def _weighed(kernel: Kernel, community: Community, cells: Shape, settings: Settings) -> Kernel:
+    """The kernel, with what stages, patches or a solver add to the weight of a cell."""
+    weight, whole = kernel.weight * max(1, community.outline.bulk // _ENTRIES_A_WEIGHT), kernel.whole
+    if community.structure.continuous and cells[1] == 1:
+        is_few = cells[0] <= _FEW_SOLVED and settings.path != "fused" and settings.device.startswith("cpu")
+        weight, whole = max(weight, _SOLVER_WEIGHT), whole or is_few
+    return dataclasses.replace(kernel, weight=weight, whole=whole)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Work:
+    """A kernel on one community, apart from the values of the cells."""
+
+    kernel: Kernel
+    community: Community
+    edits: list[Edit]
+    settings: Settings
+    initial: Mapping[str, np.ndarray]
+    specialised: bool
+
+    @functools.cached_property
+    def plain(self) -> Plan:
+        return self._plan(self.kernel.log_space)
+
+    @functools.cached_property
+    def careful(self) -> Plan:
+        # Diffrax's derivative of an implicit stage raises an error if any cell fails, so none is asked for.
+        is_solved = self.community.structure.continuous and not self.kernel.differentiated
+        return stiff(self._plan(True)) if is_solved else self._plan(True)
+
+    def _plan(self, log_space: bool) -> Plan:
+        kernel, settings = self.kernel, self.settings
+        with settings.precision():
+            plan = self.community.plan(
+                self.edits, settings.burn_in, settings.steps, log_space=log_space, differentiated=kernel.differentiated
+            )
+        unrolled = plan.unrolled and not kernel.whole
+        return dataclasses.replace(
+            plan, unrolled=unrolled, clamped=kernel.clamped, nudged=kernel.nudged, regular=kernel.regular
+        )
+
+    def _attempt(self, plan: Plan, timetable: Timetable, arrays: list[np.ndarray]) -> Results:
+        with self.settings.precision():
+            plan = dataclasses.replace(plan, blocking=timetable.blocking)
+            plan = self.community.specialise(plan) if self.specialised else plan
+            inputs = _inputs(self.community, timetable.schedule, self.settings, self.initial)
+            if not self.kernel.own_draws:
+                plan, inputs = predrawn.draw_ahead(plan, inputs, unrelated=self.kernel.unrelated)
+        return calls.run(self.kernel, plan, inputs, arrays, self.settings)
+
+    def with_care(self, timetable: Timetable, arrays: list[np.ndarray]) -> Results:
+        """By the plain plan, and then by the careful one in the cells that ask to be redone."""
+        results = self._attempt(self.plain, timetable, arrays)
+        redo = results.pop("redo", np.zeros((1, 1), bool))
+        if redo.any() and self.careful.stiff and "status" in results:
+            redo = redo & (results["status"] != Status.UNBOUNDED)
+        if redo.any() and self.careful != self.plain:
+            again = calls.of_rows(arrays, np.flatnonzero(redo.any(axis=1)))
+            _replace(results, redo, self._attempt(self.careful, timetable, again))
+        return results
+
+
 def stiff(plan: Plan) -> Plan:
     """The plan for differential equations that the explicit method could not finish."""
     return dataclasses.replace(plan, stiff=True, unrolled=False)
-
-
-def _rows(arrays: list[np.ndarray], rows: np.ndarray | None) -> list[np.ndarray]:
-    return arrays if rows is None else [x[rows] if len(x) > 1 else x for x in arrays]
-
-
-def _plan(kernel: Kernel, community: Community, edits: list[Edit], settings: Settings, log_space: bool) -> Plan:
-    plan = community.plan(
-        edits, settings.burn_in, settings.steps, log_space=log_space, differentiated=kernel.differentiated
-    )
-    unrolled = plan.unrolled and not kernel.whole
-    return dataclasses.replace(
-        plan, unrolled=unrolled, clamped=kernel.clamped, nudged=kernel.nudged, regular=kernel.regular
-    )
 
 
 def _inputs(community: Community, schedule: Schedule, settings: Settings, initial: Mapping[str, np.ndarray]) -> Inputs:

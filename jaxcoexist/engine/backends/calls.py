@@ -31,6 +31,11 @@ def _uses(program: Program, shape: Shape) -> Iterator[int]:
     return itertools.count()
 
 
+def of_rows(arrays: Sequence[np.ndarray], rows: np.ndarray | slice | None) -> list[np.ndarray]:
+    """Some rows of (row, column) arrays, or all of them."""
+    return [x if rows is None or len(x) == 1 else x[rows] for x in arrays]
+
+
 @dataclasses.dataclass(frozen=True)
 class Calls:
     """A kernel's work on a (row, column) array for each edit."""
@@ -76,7 +81,7 @@ class Calls:
 
     def of(self, rows: np.ndarray | slice, columns: np.ndarray | slice = slice(None)) -> Calls:
         """The same work on some of the cells."""
-        arrays = (x[rows] if x.shape[0] > 1 else x for x in self.arrays)
+        arrays = of_rows(self.arrays, rows)
         return dataclasses.replace(self, arrays=[x[:, columns] if x.shape[1] > 1 else x for x in arrays])
 
     def results(self) -> Results:

@@ -2,19 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
-from jaxcoexist.engine.backends.devices import Tuning
+from jaxcoexist.engine.backends.devices import Tuning, cores
 
 Shape = tuple[int, int]
-# Work that would take this many calls repays a kernel of its own.
+# Work that would take this many of the larger calls repays a kernel of its own.
 _MANY_CALLS = 16
 # For the caches: the cells of one call where a cell is one array, and the rows.
 _MOST_CELLS, _MOST_ROWS = 2**15, 1024
+# A plane in the larger calls would leave any more cores idle.
+_FEW_CORES = 4
 
 
 def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
-    """On a CPU. Heavier kernels get fewer cells."""
+    """On a CPU. Each call has a fixed cost in Python, during which the other threads wait, so a light kernel gets
+    larger calls where it can.
+    """
+    usual = _usual(weight, cells, tuning)
+    if weight > 1:
+        return usual
+    larger = _larger(usual, cells, tuning)
+    if math.prod(-(-count // size) for count, size in zip(cells, larger, strict=True)) >= _MANY_CALLS:
+        return _fitted(cells, tuning)
+    return larger if cores() <= _FEW_CORES else usual
+
+
+def _usual(weight: int, cells: Shape, tuning: Tuning) -> Shape:
+    """One of the tuning's few sizes. Heavier kernels get fewer cells."""
     if cells[1] == 1:
         columns, sizes = 1, tuning.lone_rows
     else:
@@ -22,13 +38,16 @@ def for_caches(weight: int, cells: Shape, tuning: Tuning) -> Shape:
         widths = tuning.columns if weight == 1 else (*tuning.columns[:-1], tuning.columns[-1] // 2)
         columns, sizes = _at_least(cells[1], widths), tuning.rows
     sizes = tuple(size for size in sizes if size * columns * weight <= _MOST_CELLS) or sizes[:1]
-    rows = next((size for size in sizes if cells[0] <= (size * tuning.calls_a_size if size > 1 else 1)), sizes[-1])
-    if weight > 1:
-        return rows, columns
-    # Each call has a fixed cost in Python, during which the other threads wait, so a light kernel gets larger ones.
-    if cells[0] > sizes[-1] * (1 if columns > 1 else tuning.calls_a_size):
-        rows = sizes[-1] * (4 if columns > 1 and cells[0] > 2 * sizes[-1] else 2)
-    return _fitted(cells, tuning) if -(-cells[0] // rows) * -(-cells[1] // columns) >= _MANY_CALLS else (rows, columns)
+    enough = (size for size in sizes if cells[0] <= (size * tuning.calls_a_size if size > 1 else 1))
+    return next(enough, sizes[-1]), columns
+
+
+def _larger(usual: Shape, cells: Shape, tuning: Tuning) -> Shape:
+    rows, columns = usual
+    if columns == 1:
+        return _MOST_ROWS if cells[0] > rows * tuning.calls_a_size else rows, 1
+    most = tuning.rows[-1]
+    return _at_least(cells[0], (most, 2 * most, 4 * most)) if rows == most else rows, columns
 
 
 def _fitted(cells: Shape, tuning: Tuning) -> Shape:

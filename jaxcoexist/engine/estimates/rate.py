@@ -26,6 +26,8 @@ _SLIGHT_CHANGE = 2e-4
 _SLOPING = 0.7
 # Independent batches are this correlated by chance once in a thousand times.
 _LONG_MEMORY = 0.65
+# The share of the variance between batches at which a slow variable counts as moving the rate.
+_FOLLOWS = 0.1
 # The share of the variance that the residents' growth must explain before it is taken out.
 _EXPLAINED = 0.99
 
@@ -81,6 +83,19 @@ def _less_residents_growth(
     return batches.mean - slope * control.mean, squares - slope * products
 
 
+def _has_long_memory(batches: Batches, history: History, wandering: Array, plan: Plan) -> Array:
+    """The community's own memory is not known beforehand. It shows in the rate, or in a variable that this follows."""
+    xp = library(batches.mean)
+    slow = (batches.correlation > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
+    if xp is np and not wandering.any():
+        return slow
+    middles = xp.where(wandering, history.high[1:] + history.low[1:], 0)
+    middles = middles - middles.mean(axis=0)
+    products = dot(batches.departures[:, None], middles)
+    follows = (products**2 > _FOLLOWS * dot(middles, middles) * batches.squares).any(axis=0)
+    return slow | (follows & (batches.error(plan) > 2 * rounding(batches.mean)))
+
+
 def solver_error(totals: Totals) -> Array:
     return 0 if totals.solver_error is None else totals.solver_error
 
@@ -103,8 +118,7 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
             # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
             moving = moving | halves.is_sloping(batches)
         if plan.structure.random and len(batches.lengths) == BATCHES:
-            # The community's own memory is not known beforehand.
-            slow = (batches.correlation > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
+            slow = _has_long_memory(batches, totals.history, residents.wandering, plan)
             residents = residents._replace(too_short=residents.too_short | slow)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, totals.history, usable, plan, schedule)

@@ -47,6 +47,8 @@ _OVER = 0.01
 _AT_REST = {"float64": 1e-6, "float32": 1e-3}
 # With batches this many times the environment's memory, errors are too small by 4% at most.
 _MEMORIES_A_BATCH = 12
+# A variable's memory is as long as a batch when no batch spans this share of its band.
+_WANDERING = 2 / 3
 
 Mask = Bool[Array, "1 row"]
 
@@ -54,6 +56,8 @@ Mask = Bool[Array, "1 row"]
 class Settling(NamedTuple):
     # For each of the stepper's levels: whether it is a population on its way out.
     vanishing: Bool[Array, "variable 1 row"]
+    # And whether, under noise, it takes longer than a batch to cross its band.
+    wandering: Bool[Array, "variable 1 row"]
     died: Mask
     moving: Mask
     # Moving, but so little by the end that the error can allow for it.
@@ -190,6 +194,7 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     killed = population & here & zero & ~stepper.thresholded[:, None, None] & (lowest < history.first + _RARE)
     return Settling(
         vanishing=died | (leaving & (zero | rare | steady_fall)) | (dense & ~here),
+        wandering=watched & (plan.structure.random and (band.high - band.low).max(axis=0) < _WANDERING * width),
         died=died.any(axis=0),
         moving=(watched & moving & ~faded).any(axis=0) | (_is_deepening(history, peak, crashing) & ~history.returned),
         fading=(moving & ((watched & faded) | (leaving & (not irregular)))).any(axis=0),

@@ -29,8 +29,6 @@ from jaxcoexist.engine.steppers.mixes import INVADER_MIX
 from jaxcoexist.engine.symbolic.dependence import dependence
 
 Lanes = Float[jax.Array, "#row #column #patch"]
-# Past this many operations a patch, unrolled code takes longer to compile than it saves.
-_MOST_UNROLLED = 420
 
 
 class _Variables(NamedTuple):
@@ -43,8 +41,7 @@ class _Variables(NamedTuple):
 
 
 def can_unroll_patch(plan: Plan) -> bool:
-    local = dependence(plan.outline.local, plan.present, plan.invader)
-    return local.work is not None and local.work <= _MOST_UNROLLED and not local.custom_derivatives
+    return dependence(plan.outline.local, plan.present, plan.invader).can_unroll(differentiated=True)
 
 
 def _entries(x: Float[jax.Array, "... patch 1 column row"]) -> Entries:

@@ -16,6 +16,9 @@ from jaxcoexist.engine.symbolic import audit
 from jaxcoexist.engine.symbolic.graph import Entry, Graph
 from jaxcoexist.engine.symbolic.outline import Arguments, Outline, Outputs, numbers
 
+# Past this many operations a year, unrolled code takes longer to compile than it saves.
+_MOST_UNROLLED = 420
+
 
 @dataclass(frozen=True)
 class Dependence:
@@ -29,6 +32,12 @@ class Dependence:
     # Operations a year; None if the graph cannot stand in for the equations.
     work: int | None
     custom_derivatives: bool
+
+    def can_unroll(self, cost: int = 1, *, differentiated: bool) -> bool:
+        """``cost`` is the operations that a kernel makes of each one in the equations."""
+        if self.work is None or (differentiated and self.custom_derivatives):
+            return False
+        return self.work * cost <= _MOST_UNROLLED
 
 
 @functools.lru_cache(maxsize=4096)

@@ -161,27 +161,40 @@ def test_intervals_cover_when_the_environment_has_a_long_memory(autocorrelation)
     assert np.mean([abs(run.rate.item() - truth) <= 1.96 * run.rate_se.item() for run in runs]) >= 0.9
 
 
-@pytest.mark.parametrize("memory", [slow(0.99), slow(0.997)])
-def test_intervals_cover_when_the_model_itself_remembers(memory):
-    class Soil(jc.Model):
-        feels, rain = jc.per_species(), jc.shared()
+class Groundwater(jc.Model):
+    """The water has mean zero, and so has the first species' rate."""
 
-        def initial(self):
-            return {"water": 0.0}
+    feels, feels_rain, rain, memory = jc.per_species(), jc.per_species(), jc.shared(), jc.shared()
 
-        def factors(self, N, state):
-            return {"total": N.sum(), **state}
+    def initial(self):
+        return {"water": 0.0}
 
-        def growth(self, factors):
-            return jnp.exp(self.feels * factors["water"]) / factors["total"]
+    def factors(self, N, state):
+        return {"total": N.sum(), **state}
 
-        def advance(self, N, state, factors):
-            return {"water": memory * state["water"] + (1 - memory**2) ** 0.5 * self.rain}
+    def growth(self, factors):
+        return jnp.exp(self.feels * factors["water"] + self.feels_rain * self.rain) / factors["total"]
 
-    runs = [jc.sweep(Soil([0.1, 0], jc.env.Normal(0, 1)), seed=seed, invaders=1) for seed in range(300)]
+    def advance(self, N, state, factors):
+        return {"water": self.memory * state["water"] + (1 - self.memory**2) ** 0.5 * self.rain}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("memory", "feels_rain"), [(0.99, 0), (0.997, 0), (0.9995, 2)])
+def test_intervals_cover_when_the_model_itself_remembers(memory, feels_rain):
+    model = Groundwater([0.1, 0], [feels_rain, 0], jc.env.Normal(0, 1), memory)
+    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(300)]
     misses = [abs(run.rate.item()) > 1.96 * run.rate_se.item() for run in runs if run.status == 0]
     assert len(misses) > 270
     assert np.mean(misses) <= 0.1
+
+
+def test_a_slow_variable_is_noticed_behind_fast_noise():
+    model = Groundwater([0.1, 0], [2, 0], jc.env.Normal(0, 1), 0.9)
+    runs = [jc.sweep(model, {"memory": [0.9, 0.9998]}, seed=seed, invaders=1, **FIXED) for seed in range(20)]
+    quick, slow_ones = np.mean([run.status.values.ravel() != 0 for run in runs], axis=0)
+    assert quick == 0
+    assert slow_ones >= 0.7
 
 
 def test_a_run_that_is_too_short_for_that_memory_is_flagged():
