@@ -20,6 +20,9 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxcoexist.numerics import jaxprs
 
 _LINEAR = jaxprs.MOVES | {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
+# Adding one number to all of their operands only adds it to the result.
+_EXTREMES = frozenset({"min", "max", "clamp", "reduce_min", "reduce_max"})
+_ORDERS = frozenset({"lt", "le", "gt", "ge"})
 # In units of the float's precision: the rounding of one primitive, and what a whole expression may have gathered.
 _ONE_ROUNDING, _MANY_ROUNDINGS = 16, 1024
 
@@ -43,6 +46,10 @@ def accurately(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
 
 def _value(x: _Number) -> jax.Array:
     return x.value if isinstance(x, _Followed) else x
+
+
+def _followed(x: _Number) -> _Followed:
+    return x if isinstance(x, _Followed) else _Followed(x, lax.stop_gradient(x), jnp.zeros_like(x))
 
 
 def _differences(equations: Sequence[JaxprEqn]) -> set[int]:
@@ -86,6 +93,10 @@ def _apply(equation: JaxprEqn, operands: list[_Number], is_difference: bool) -> 
     name = equation.primitive.name
     followed = {k: x for k, x in enumerate(operands) if isinstance(x, _Followed)}
     values = jaxprs.bind(equation, [_value(x) for x in operands])
+    if name in _ORDERS:
+        return [_ordered(equation, values[0], *map(_followed, operands))]
+    if name in _EXTREMES and jaxprs.is_float(equation.outvars[0]):
+        return [_extreme(equation, values[0], list(map(_followed, operands)))]
     if name == "custom_vjp_call" or not all(map(jaxprs.is_float, equation.outvars)):
         return values
     # The plain formula's derivative is accurate, so none of the following is differentiated.
@@ -102,6 +113,26 @@ def _apply(equation: JaxprEqn, operands: list[_Number], is_difference: bool) -> 
     exposures = [None] * len(values) if name in _LINEAR else jax.jvp(at, middles, origins)[1]
     results = [_follow(name, *parts) for parts in zip(values, at(*origins), slopes, exposures, strict=True)]
     return [_restore(results[0], fixed)] if is_difference else results
+
+
+def _ordered(equation: JaxprEqn, plain: jax.Array, a: _Followed, b: _Followed) -> jax.Array:
+    """Where rounding has made two numbers equal, as it does exp(-x) and 1, their changes still tell them apart."""
+    tied = (a.value == b.value) & (a.at_zero == b.at_zero) & jnp.isfinite(a.change - b.change)
+    return jnp.where(tied, jaxprs.bind(equation, [a.change, b.change])[0], plain)
+
+
+def _extreme(equation: JaxprEqn, value: jax.Array, operands: list[_Followed]) -> _Followed:
+    """The least or greatest, chosen by the changes. At a tie, the derivative would take half of each."""
+    (at_zero,) = jaxprs.bind(equation, [x.at_zero for x in operands])
+    origin = jnp.expand_dims(at_zero, equation.params.get("axes", ()))
+    (change,) = jaxprs.bind(equation, [x.at_zero - origin + x.change + _slope_of(x.value) for x in operands])
+    value = jnp.where(jnp.isfinite(change), lax.stop_gradient(value) + _slope_of(change), value)
+    return _Followed(value, at_zero, lax.stop_gradient(change))
+
+
+def _slope_of(x: jax.Array) -> jax.Array:
+    """Zero, with the derivative of x."""
+    return jnp.where(jnp.isfinite(x), x - lax.stop_gradient(x), 0)
 
 
 def _follow(name: str, value: jax.Array, at_zero: jax.Array, slope: jax.Array, exposure: jax.Array | None) -> _Followed:

@@ -187,3 +187,23 @@ def test_a_forced_equation_works_with_the_other_analyses():
     orbit = jc.attractor(model)
     assert words(orbit.kind) == "cycle"
     assert orbit.period == pytest.approx(60, rel=1e-3)
+
+
+def test_an_absent_species_may_start_with_a_history():
+    class Delayed(jc.Model):
+        r, alpha = jc.per_species(0), jc.pairwise(0)
+
+        def initial(self):
+            return {"past": np.full(4, 0.3)}
+
+        def factors(self, N, state):
+            return {"C": self.alpha @ state["past"][2:]}
+
+        def growth(self, factors):
+            return jnp.exp(self.r - factors["C"])
+
+        def advance(self, N, state, factors):
+            return {"past": jnp.concatenate([N, state["past"][:2]])}
+
+    found = jc.sweep(Delayed([0.4, 0.5], [[1, 0.6], [0.7, 1]]))
+    np.testing.assert_allclose(found.rate, [0.4 - 0.6 * 0.5, 0.5 - 0.7 * 0.4])

@@ -51,8 +51,9 @@ def test_every_rewriting_keeps_a_function_s_values(names, seed):
 
 
 @pytest.mark.slow
-def test_a_scatter_that_drops_is_still_accepted_after_rewriting():
-    recipe = Recipe(5050, 3, ("count", "drop"), "ricker", "expm1", False, "periodic", fecundity=15, survival=0)
+@pytest.mark.parametrize("form", ["map", "flow"])
+def test_a_scatter_that_drops_is_still_accepted_after_rewriting(form):
+    recipe = Recipe(5050, 2, ("drop",), "ricker", "expm1", False, None, fecundity=4, survival=0, form=form)
     assert checks.check(recipe, checks.single_precision) > 0
 
 

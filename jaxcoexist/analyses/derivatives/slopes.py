@@ -30,6 +30,10 @@ METHODS = ["autodiff", "window", "not_computed"]
 _WINDOWS = 3
 # Without noise, a window this many times as narrow is still precise, and is clear of kinks nearby.
 _NARROWER = 50
+# Under noise, a window in which the rate bends is narrowed by each of these factors in turn.
+_NARROWING = (4, 16, 64)
+# The rows, and the columns, in which to look for a step that the equations do not show.
+_SAMPLE = 3
 # The windows of a tapered derivative converge if the last change is this share of the first.
 _CONVERGING = 0.02
 # Without noise, autodiff is sound if its windows agree to this share of it, or this closely as an elasticity.
@@ -144,15 +148,51 @@ class _Windows(NamedTuple):
                 yield np.ix_(rows, np.arange(wanted.shape[1]), chosen), slopes
 
 
-def _compare(windows: _Windows, found: Results, unsound: np.ndarray, suspect: np.ndarray, size: np.ndarray) -> None:
-    """Take the window where autodiff failed, or where the two show that it missed a jump."""
+def _is_missed(slopes: Slopes, value: np.ndarray, error: np.ndarray, least: np.ndarray, random: bool) -> np.ndarray:
+    """Whether a window shows something that autodiff's ``value`` and ``error`` lack."""
+    # Under noise, the years that a threshold switches show as scatter that the tangents lack.
+    scattered = slopes.error > ERRORS * error + least
+    return slopes.jump | (scattered & random) | slopes.differs_from(value, error)
+
+
+def _hidden_steps(windows: _Windows, found: Results, wanted: np.ndarray) -> np.ndarray:
+    """For each entry, whether a wide window in a few cells shows a step, such as a very steep sigmoid."""
+    hidden = np.zeros(len(windows.entries), bool)
+    rows, columns = (np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int)) for count in wanted.shape[:2])
+    few = {key: x[:, columns] if x.shape[1] > 1 else x for key, x in take_rows(windows.values, rows).items()}
+    value, error, wanted = (x[np.ix_(rows, columns)] for x in (found["value"], found["error"], wanted))
+    for place, slopes in windows._replace(values=few).where(wanted, wide=True):
+        missed = _is_missed(slopes, value[place], error[place], PRECISE**2 * np.abs(value[place]), True)
+        hidden[place[-1].ravel()] = (missed & wanted[place]).any(axis=(0, 1))
+    return hidden
+
+
+def _compare(
+    windows: _Windows, found: Results, unsound: np.ndarray, suspect: np.ndarray, size: np.ndarray
+) -> np.ndarray:
+    """Take the window where autodiff failed, or where the two show that it missed a jump.
+
+    Returns where the latter is so, and the window is too wide for the noise that smooths the jump.
+    """
+    random, bent = windows.community.structure.random, np.zeros_like(suspect)
     for place, slopes in windows.where(unsound | suspect):
         value, error = found["value"][place], found["error"][place]
-        # Under noise, the years that a threshold switches show as scatter that the tangents lack.
-        scattered = slopes.error > ERRORS * error + rounding(value) / windows.width / size[place].clip(1e-6)
-        missed = slopes.jump | (scattered & windows.community.structure.random) | slopes.differs_from(value, error)
+        least = rounding(value) / windows.width / size[place].clip(1e-6)
+        missed = suspect[place] & _is_missed(slopes, value, error, least, random)
         found["error"][place] = np.where(suspect[place], np.maximum(error, slopes.error), error)
-        _use(found, place, slopes, unsound[place] | (suspect[place] & missed))
+        _use(found, place, slopes, unsound[place])
+        _use(found, place, slopes.with_curvature() if random else slopes, missed)
+        bent[place] = missed & slopes.is_bent
+    return bent
+
+
+def _narrow(windows: _Windows, found: Results, bent: np.ndarray) -> None:
+    """The noise may be small beside the parameter, as a temperature's is in kelvin."""
+    for factor in _NARROWING:
+        wanted, bent = bent & (found["status"] == Status.OK), np.zeros_like(bent)
+        for place, slopes in windows._replace(width=windows.width / factor).where(wanted):
+            _use(found, place, slopes.with_curvature(), wanted[place])
+            bent[place] = wanted[place] & slopes.is_bent
 
 
 def _look_closer(windows: _Windows, found: Results, suspect: np.ndarray, by_autodiff: Sequence[np.ndarray]) -> None:
@@ -192,12 +232,16 @@ def _derivatives(
     # The equations only show that a parameter may reach a jump. A difference shows whether it does.
     suspect = finite & _may_jump(community, edits, found, np.where(size == 0, 1, size)) & ~unsound
 
-    count = POINTS if suspect.any() else points
-    windows = _Windows(community, values, settings, entries, moving, window, count)
+    windows = _Windows(community, values, settings, entries, moving, window, POINTS)
+    if community.structure.random and points == POINTS:
+        others = finite & ~unsound & ~suspect & np.array([community.matters(edit) for edit in edits])
+        suspect |= others & _hidden_steps(windows, found, others)
+    windows = windows if suspect.any() else windows._replace(points=points)
     by_autodiff = found["value"].copy(), found["error"].copy()
-    _compare(windows, found, unsound, suspect, size)
+    bent = _compare(windows, found, unsound, suspect, size)
     if community.structure.random:
-        _look_wider(windows, found, suspect)
+        _narrow(windows, found, bent)
+        _look_wider(windows, found, suspect & ~bent)
     else:
         _look_closer(windows, found, suspect, by_autodiff)
 

@@ -56,6 +56,10 @@ class Slopes(NamedTuple):
     bend: np.ndarray
     jump: np.ndarray
 
+    @property
+    def is_bent(self) -> np.ndarray:
+        return self.bend > ERRORS * self.error
+
     def with_curvature(self) -> Slopes:
         """As an estimate of the slope at the centre. Halving the window takes away three quarters of its bias."""
         return self._replace(error=np.hypot(self.error, 4 / 3 * self.bend))

@@ -142,6 +142,8 @@ def _classify(raw: Any, plan: Plan, schedule: Schedule) -> Arrays:
     broken = residents.broken | ~np.isfinite(exponent.mean)
     # An orbit that repeats but repels has been landed on exactly, and is no attractor.
     kind = np.where((kind <= _CYCLE) & (exponent.mean > margin), _UNDECIDED, kind)
+    # What is left of an oscillation that is dying away can pass for a small cycle.
+    kind = np.where(residents.damped & np.isin(kind, (_CYCLE, _QUASI_PERIODIC)), _UNDECIDED, kind)
     status = residents._replace(broken=broken, moving=residents.moving | (kind == _UNDECIDED)).status
     failed = broken | residents.unbounded
     return {

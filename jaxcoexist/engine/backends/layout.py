@@ -130,7 +130,6 @@ class Unrolled:
         examples = [jax.ShapeDtypeStruct(value.shape, jnp.result_type(float)) for _, value in paths]
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.tree.unflatten(tree, examples))
         graph = Graph()
-        graph.vetted = True
         inputs = [graph.inputs(k, x.shape, bounds(path) if bounds else ANY) for k, (path, x) in enumerate(paths)]
         outputs = unroll(graph, closed, inputs)
         wanted = [int(number) for output in outputs for number in output.ravel()]

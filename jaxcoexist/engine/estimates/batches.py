@@ -24,6 +24,8 @@ _LEAST_ERROR = {"float64": 1e-12, "float32": 2e-5}
 # Student's t for a 95% interval exceeds 1.96 by this share, over the degrees of freedom. People use 1.96, so the
 # error holds the difference.
 _STUDENT = (1.96**2 + 1) / 4
+# Skewness moves the ends of that interval by this share of it, over the root of the number of batches (Johnson 1978).
+_JOHNSON = (2 * 1.96**2 + 1) / (6 * 1.96)
 # At this correlation the 25 batches count as one.
 _MOST_CORRELATION = 0.92
 
@@ -84,6 +86,14 @@ class Batches:
         lag = dot(self.departures[1:], self.departures[:-1]) / squares
         return lag + (1 + 3 * lag) / len(self.lengths)
 
+    @functools.cached_property
+    def skewness(self) -> Array:
+        """Its size, less what chance gives. It is large where a few rare spells decide the mean."""
+        xp, count, x = library(self.mean), len(self.lengths), self.departures
+        cubes = np.einsum("b...,b...,b...->...", x, x, x) if xp is np else (x**3).sum(axis=0)
+        squares = xp.where(self.squares > rounding(self.mean) ** 2, self.squares, np.inf)
+        return xp.sqrt(xp.maximum(count * (cubes / squares) ** 2 / squares - 6 / count, 0))
+
     def error(self, plan: Plan, squares: Array | None = None) -> Array:
         """The standard error by batch means. ``squares`` stands in for the sum of the squared departures."""
         xp, count = library(self.mean), len(self.lengths)
@@ -92,6 +102,7 @@ class Batches:
         squares = self.squares if squares is None else squares
         if plan.structure.random:
             lag = xp.clip(self.correlation, 0, _MOST_CORRELATION)
-            squares = squares * (1 + lag) / (1 - lag) * (1 + _STUDENT / (count - 1)) ** 2
+            widening = 1 + _STUDENT / (count - 1) + _JOHNSON / count**0.5 * self.skewness
+            squares = squares * (1 + lag) / (1 - lag) * widening**2
         error = xp.sqrt(xp.maximum(squares, 0) / ((count - 1) * float(self.lengths.sum()))) + rounding(self.mean)
         return error if xp is np else lax.stop_gradient(error)

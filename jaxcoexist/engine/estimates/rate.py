@@ -26,6 +26,8 @@ _SLIGHT_CHANGE = 2e-4
 _SLOPING = 0.7
 # Independent batches are this correlated by chance once in a thousand times.
 _LONG_MEMORY = 0.65
+# At this skewness three or four batches hold nearly all of the variance.
+_LOPSIDED = 2
 # The share of the variance between batches at which a slow variable counts as moving the rate.
 _FOLLOWS = 0.1
 # The share of the variance that the residents' growth must explain before it is taken out.
@@ -83,17 +85,22 @@ def _less_residents_growth(
     return batches.mean - slope * control.mean, squares - slope * products
 
 
-def _has_long_memory(batches: Batches, history: History, wandering: Array, plan: Plan) -> Array:
-    """The community's own memory is not known beforehand. It shows in the rate, or in a variable that this follows."""
+def _follows(batches: Batches, history: History, wandering: Array) -> Array:
+    """Whether the rate follows a variable that wanders."""
     xp = library(batches.mean)
-    slow = (batches.correlation > _LONG_MEMORY) & (batches.error(plan) > _SLIGHT_CHANGE)
     if xp is np and not wandering.any():
-        return slow
+        return False
     middles = xp.where(wandering, history.high[1:] + history.low[1:], 0)
     middles = middles - middles.mean(axis=0)
     products = dot(batches.departures[:, None], middles)
-    follows = (products**2 > _FOLLOWS * dot(middles, middles) * batches.squares).any(axis=0)
-    return slow | (follows & (batches.error(plan) > 2 * rounding(batches.mean)))
+    return (products**2 > _FOLLOWS * dot(middles, middles) * batches.squares).any(axis=0)
+
+
+def _has_few_spells(batches: Batches, error: Array, history: History, wandering: Array) -> Array:
+    """The community's own memory is not known beforehand, and nor is how rare the years that matter are."""
+    in_the_rate = (batches.correlation > _LONG_MEMORY) | (batches.skewness > _LOPSIDED)
+    in_the_state = _follows(batches, history, wandering)
+    return (in_the_rate & (error > _SLIGHT_CHANGE)) | (in_the_state & (error > 2 * rounding(batches.mean)))
 
 
 def solver_error(totals: Totals) -> Array:
@@ -117,14 +124,14 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
         if (stepper := stepper_for(plan)).has_detail or Role.CLOCK in stepper.roles:
             # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
             moving = moving | halves.is_sloping(batches)
-        if plan.structure.random and len(batches.lengths) == BATCHES:
-            slow = _has_long_memory(batches, totals.history, residents.wandering, plan)
-            residents = residents._replace(too_short=residents.too_short | slow)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, totals.history, usable, plan, schedule)
         left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)
         error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(batches.error(plan, squares), left_over))
         rate = xp.where(over, batches.mean + halves.late_shift, rate)
+        if plan.structure.random and len(batches.lengths) == BATCHES:
+            few = _has_few_spells(batches, error, totals.history, residents.wandering)
+            residents = residents._replace(too_short=residents.too_short | few)
 
     error = error + solver_error(totals)
     unbounded = residents.unbounded | (batches.mean == np.inf)

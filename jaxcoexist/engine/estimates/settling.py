@@ -61,6 +61,8 @@ class Settling(NamedTuple):
     died: Mask
     moving: Mask
     # Moving, but so little by the end that the error can allow for it.
+    damped: Mask
+    # That, or losing a population that is already rare.
     fading: Mask
     # Not at rest, as on a cycle.
     fluctuating: Mask
@@ -167,21 +169,20 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     moving = _is_moving(band, width, trend, irregular) & (width > _STILL[precision] * (size + dense))
 
     here, zero = history.first > -np.inf, history.last == -np.inf
-    late_peak, fall = band.high[count // 2 :].max(axis=0), band.high[0] - band.high[-1]
+    late_peak = xp.where(history.returned, history.cycle_peak, band.high[count // 2 :].max(axis=0))
+    fall = band.high[0] - band.high[-1]
     steady_fall = (
         (trend < -_STEEP_TREND) & (fall > _FATAL_FALL) & (band.high[count // 2] - band.high[-1] > _LATE_SHARE * fall)
     )
     # A tiny density is no death if it is rising, or if it is where a regular community comes to rest.
     declining = (
-        (trend < _TREND)
-        if irregular
-        else (moving & (fall > 0)) | (history.returned & (history.last < floor(history.last)))
+        (trend < _TREND) if irregular else (moving & (fall > 0)) | (history.returned & (late_peak < floor(late_peak)))
     )
     tiny = late_peak < history.first + DIED_OUT
     died = species & here & (zero | (tiny & declining) | (steady_fall & (late_peak < history.first - 2)))
     # A predator on its way out is an ordinary result. One on its way in is not.
     rare = late_peak < history.high[0] + _RARE
-    leaving = population & (zero | ((fall > 0) & (rare | irregular)) | (history.returned & tiny))
+    leaving = population & (zero | ((fall > 0) & rare) | (history.returned & tiny))
 
     scale = xp.where(dense, 1, xp.maximum(size, xp.maximum(abs(history.high[0]), abs(history.low[0]))))
     last_width = xp.where(history.returned, history.last_width, band.width(slice(-1, None)))
@@ -192,12 +193,14 @@ def assess(history: History | None, plan: Plan, schedule: Schedule) -> Settling:
     crashing = watched & (species if irregular else dense)
     lowest = history.low.min(axis=0)
     killed = population & here & zero & ~stepper.thresholded[:, None, None] & (lowest < history.first + _RARE)
+    damped = (moving & watched & faded).any(axis=0)
     return Settling(
         vanishing=died | (leaving & (zero | rare | steady_fall)) | (dense & ~here),
         wandering=watched & (plan.structure.random and (band.high - band.low).max(axis=0) < _WANDERING * width),
         died=died.any(axis=0),
         moving=(watched & moving & ~faded).any(axis=0) | (_is_deepening(history, peak, crashing) & ~history.returned),
-        fading=(moving & ((watched & faded) | (leaving & (not irregular)))).any(axis=0),
+        damped=damped,
+        fading=damped | (moving & leaving & (not irregular)).any(axis=0),
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
         too_short=_MEMORIES_A_BATCH * history.memory > schedule.steps / count,
         rounded_to_zero=killed.any(axis=0) | _came_back(history, stepper.undeclared),

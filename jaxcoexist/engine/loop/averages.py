@@ -38,6 +38,8 @@ class History(NamedTuple):
     last_width: Float[Array, "variable 1 row"]
     # Rows that came back to an earlier state. Their stretches may not have been run.
     returned: Bool[Array, "1 row"]
+    # In those rows, the highest on the way back.
+    cycle_peak: Float[Array, "variable 1 row"]
     # The environment's, in steps.
     memory: Float[Array, "1 row"]
 
@@ -159,8 +161,9 @@ def _totals(run: Run, tally: _Tally, first: jax.Array) -> Totals:
     if tally.stretches is not None and tally.last_width is not None:
         high, low, end = jnp.moveaxis(tally.stretches, 1, 0)
         last = run.stepper.levels(tally.state)
+        peak = last if cycle is None else cycle.peak
         history = lax.stop_gradient(
-            History(high, -low, end, first, last, tally.last_width, returned, run.forcing.memory())
+            History(high, -low, end, first, last, tally.last_width, returned, peak, run.forcing.memory())
         )
     return Totals(sums, tally.weights, history, tally.left_range, unfinished, tally.solver_error)
 

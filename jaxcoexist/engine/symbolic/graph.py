@@ -36,8 +36,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.has_custom_derivatives = False
-        #: The user's own indices have passed already. In a rewritten copy, what they said of a mode is lost.
-        self.vetted = False
+        #: The lengths of arrays that were indexed past their end, with nothing to show that it was meant.
+        self.overruns: list[int] = []
         #: Nodes whose value can jump as their arguments move.
         self.jumps: set[int] = set()
         self._bounds: list[tuple[float, float]] = []

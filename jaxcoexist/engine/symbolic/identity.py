@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.structure import Structure
-from jaxcoexist.engine.symbolic import audit
+from jaxcoexist.engine.symbolic import audit, indexing
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.outline import Arguments, Outline, has_own_log_growth, numbers, outline
 from jaxcoexist.engine.symbolic.unroll import unroll
@@ -38,7 +38,9 @@ def function_digest(function: Callable[[Any], jax.Array], example: Any) -> str:
     """The same kind of hash for any function of one pytree."""
     graph = Graph()
     inputs = [graph.inputs(jax.tree_util.keystr(path), x.shape) for path, x in jax.tree.leaves_with_path(example)]
-    return graph.digest(numbers(unroll(graph, jax.make_jaxpr(lambda x: function(x))(example), inputs)))
+    outputs = unroll(graph, jax.make_jaxpr(lambda x: function(x))(example), inputs)
+    indexing.refuse(graph.overruns)
+    return graph.digest(numbers(outputs))
 
 
 def _spread(shape: tuple[int, ...], salt: str) -> np.ndarray:

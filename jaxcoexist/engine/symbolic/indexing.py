@@ -46,17 +46,18 @@ def _places(shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...],
 
 
 def places(
-    equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...], vetted: bool = False
+    equation: JaxprEqn, shape: tuple[int, ...], indices: np.ndarray, moved: tuple[int, ...], overruns: list[int]
 ) -> Places:
-    """The places of a gather's results or a scatter's updates, which have the shape ``moved``."""
+    """The places of a gather's results or a scatter's updates, which have the shape ``moved``.
+
+    ``overruns`` gains the length of an axis that is indexed past its end by mistake.
+    """
     found = _places(shape, indices, moved, _Windows(*equation.params["dimension_numbers"]))
-    mode = equation.params["mode"].name
-    if mode == "CLIP":
-        return found._replace(inside=np.ones(moved, bool))
-    meant = mode == "FILL_OR_DROP" and (vetted or equation.primitive.name == "gather" or _names_a_mode(equation))
-    if not (meant or found.inside.all()):
-        raise _past_the_end(shape[equation.params["dimension_numbers"][2][0]])
-    return found
+    mode, reads = equation.params["mode"].name, equation.primitive.name == "gather"
+    if not (found.inside.all() or mode == "CLIP" or (mode == "FILL_OR_DROP" and (reads or _names_a_mode(equation)))):
+        overruns.append(shape[equation.params["dimension_numbers"][2][0]])
+    clips = mode == "CLIP" or (reads and mode != "FILL_OR_DROP")
+    return found._replace(inside=np.ones(moved, bool)) if clips else found
 
 
 def _names_a_mode(equation: JaxprEqn) -> bool:
@@ -65,16 +66,16 @@ def _names_a_mode(equation: JaxprEqn) -> bool:
         codes = equation.source_info.traceback.raw_frames()[0]  # type: ignore[attr-defined]
     except AttributeError:
         return True
-    author = next(code for code in codes if not code.co_filename.startswith(LIBRARIES))
-    return any(isinstance(names, tuple) and "mode" in names for names in author.co_consts)
+    author = next((code for code in codes if not code.co_filename.startswith(LIBRARIES)), None)
+    return author is None or any(isinstance(names, tuple) and "mode" in names for names in author.co_consts)
 
 
-def window(shape: tuple[int, ...], starts: Sequence[np.ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
+def window(
+    shape: tuple[int, ...], starts: Sequence[np.ndarray], sizes: Sequence[int], overruns: list[int]
+) -> tuple[slice, ...]:
     """The part of an array that a dynamic slice reads or writes."""
-    for start, length in zip(starts, shape, strict=True):
-        if not 0 <= start < max(length, 1):
-            raise _past_the_end(length)
-    firsts = [min(int(start), length - size) for start, length, size in zip(starts, shape, sizes, strict=True)]
+    overruns += [length for start, length in zip(starts, shape, strict=True) if not 0 <= start < max(length, 1)]
+    firsts = np.clip(np.array(starts, int), 0, np.subtract(shape, sizes)).tolist()
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes, strict=True))
 
 
@@ -87,9 +88,11 @@ def pad(x: np.ndarray, fill: np.ndarray, padding_config: Sequence[tuple[int, int
     return x
 
 
-def _past_the_end(length: int) -> ModelError:
-    # Where NumPy refuses such an index, JAX quietly reads the last entry or drops the update.
-    return ModelError(
-        f"The equations index past the end of an array of {length} entries. Code counts from 0, so N[0] is the first "
-        'species, although names such as Y1 count from 1. If it is meant, say so with mode="drop", "fill" or "clip".'
-    )
+def refuse(overruns: Sequence[int]) -> None:
+    """Where NumPy refuses an index past the end, JAX quietly reads the last entry or drops the update."""
+    if overruns:
+        raise ModelError(
+            f"The equations index past the end of an array of {overruns[0]} entries. Code counts from 0, so N[0] is "
+            "the first species, although names such as Y1 count from 1. If it is meant, say so with "
+            'mode="drop", "fill" or "clip".'
+        )

@@ -6,11 +6,23 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxcoexist.contract.subdivided import MIX
 from jaxcoexist.declared import is_traced
 from jaxcoexist.engine.equations import ModelError
 from jaxcoexist.engine.symbolic import audit
 from jaxcoexist.engine.symbolic.dependence import dependence
 from jaxcoexist.engine.symbolic.outline import Arguments, Outline
+
+
+def _fed(outline: Outline, values: dict[str, np.ndarray], N: np.ndarray) -> dict[str, np.ndarray]:
+    """The entries of the state that these densities would, in time, move away from zero."""
+    fed = {name: np.full(shape, name == MIX) for name, shape in outline.state.items()}
+    while True:
+        after = audit.call(outline, Arguments(values, N, {name: 0.5 * x for name, x in fed.items()})).other
+        more = {name: x | (after[name] != 0) for name, x in fed.items()}
+        if all(np.array_equal(more[name], fed[name]) for name in fed):
+            return fed
+        fed = more
 
 
 def check_absent_is_inert(
@@ -35,8 +47,12 @@ def check_absent_is_inert(
     def resident_growth(values: dict[str, np.ndarray]) -> np.ndarray:
         ones = Arguments(values, np.ones(structure.count), {name: np.ones(s) for name, s in outline.state.items()})
         start = audit.call(outline, ones)
-        return audit.call(outline, Arguments(values, start.first_N * here, start.first_state)).growth[here]
+        # What is left of the absent species itself, such as last year's density, will not last.
+        state = {name: np.where(its_own[name], 0, x) for name, x in start.first_state.items()}
+        return audit.call(outline, Arguments(values, start.first_N * here, state)).growth[here]
 
+    with_it, without = (_fed(outline, values, N) for N in (np.ones(structure.count), 1.0 * here))
+    its_own = {name: with_it[name] & ~without[name] for name in with_it}
     before = resident_growth(values)
     for form in sorted(suspects, key=structure.forms.index):
         own = (np.indices(form.shape)[: form.species_axes] == invader).any(axis=0)

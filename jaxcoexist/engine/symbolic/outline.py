@@ -19,7 +19,7 @@ from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine import equations
 from jaxcoexist.engine.equations import ModelError
-from jaxcoexist.engine.symbolic import coarse
+from jaxcoexist.engine.symbolic import coarse, indexing
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.unroll import unroll
 from jaxcoexist.numerics import jaxprs, overwriting
@@ -85,7 +85,9 @@ class Outline:
     def unroll(self, graph: Graph, inputs: Arguments[np.ndarray]) -> Outputs[np.ndarray]:
         if self.bulk > _MOST_ENTRIES:
             return coarse.outputs(self, graph, inputs)
-        return self.tree.unflatten(unroll(graph, self.jaxpr, jax.tree.leaves(inputs)))
+        outputs = unroll(graph, self.jaxpr, jax.tree.leaves(inputs))
+        indexing.refuse(graph.overruns)
+        return self.tree.unflatten(outputs)
 
 
 def numbers(tree: Any) -> list[int]:

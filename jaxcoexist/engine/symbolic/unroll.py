@@ -192,7 +192,7 @@ def _index(graph: Graph, equation: JaxprEqn, operands: list[Nodes], result: Any)
         return None
     if name != "gather":
         return _scatter(graph, equation, operands[0], indices, operands[2])
-    position, inside = indexing.places(equation, operands[0].shape, indices, result.shape)
+    position, inside = indexing.places(equation, operands[0].shape, indices, result.shape, graph.overruns)
     fill = 0 if inside.all() else graph.constants(np.asarray(equation.params["fill_value"], result.dtype))
     return np.where(inside, operands[0].ravel()[position], fill)
 
@@ -202,13 +202,13 @@ def _window(graph: Graph, operands: list[Nodes], writes: bool, shape: tuple[int,
     if starts is None:
         return None
     if not writes:
-        return x[indexing.window(x.shape, list(starts), shape)]
-    x[indexing.window(x.shape, list(starts), operands[1].shape)] = operands[1]
+        return x[indexing.window(x.shape, list(starts), shape, graph.overruns)]
+    x[indexing.window(x.shape, list(starts), operands[1].shape, graph.overruns)] = operands[1]
     return x
 
 
 def _scatter(graph: Graph, equation: JaxprEqn, x: Nodes, indices: np.ndarray, updates: Nodes) -> Nodes:
-    position, inside = indexing.places(equation, x.shape, indices, updates.shape, vetted=graph.vetted)
+    position, inside = indexing.places(equation, x.shape, indices, updates.shape, graph.overruns)
     flat, combine = x.flatten(), equation.params["update_jaxpr"]
     for place, update in zip(position[inside], updates[inside], strict=True):
         if combine is not None:

@@ -31,6 +31,17 @@ def test_a_threshold_on_noise_has_the_slope_of_its_probability(name):
     assert words(found.method) == [["window", "autodiff"]] * 5
 
 
+def test_a_steep_step_is_found_beside_a_smooth_effect_and_in_any_unit():
+    def growth(N, warmth, c, Y):
+        return Y * jnp.exp(jnp.clip(1e6 * (warmth - c), 0, 1) + 0.01 * (c - 288)) / (1 + N + 0.5 * N[::-1])
+
+    model = jc.from_growth(growth, warmth=jc.env.Normal(288, 2), c=[288.5, 300], Y=[10, 10])
+    found = jc.sensitivity(model, "c1", invaders=1).squeeze()
+    assert found.status == 0
+    assert_within(found.derivative, 0.01 - norm.pdf(288.5, 288, 2), found.derivative_se, 3)
+    assert found.derivative_se < 0.02
+
+
 def test_a_jump_that_is_reached_through_the_state_counts():
     class Store(jc.Model):
         need, rain, gain = jc.per_species(), jc.shared(), jc.shared(0)

@@ -50,6 +50,12 @@ def test_the_ricker_map_has_its_known_attractors():
     assert found.lyapunov[0] == pytest.approx(np.log(0.5))
 
 
+def test_the_last_of_a_damped_oscillation_is_no_cycle():
+    """The Ricker map's equilibrium is stable up to ln Y = 2."""
+    found = jc.attractor(jc.models.Ricker(G=1, Y=[10.0], s=0, alpha=1), {"Y1": np.exp(np.linspace(1.998, 1.9995, 7))})
+    assert set(words(found.kind)) == {"equilibrium"}
+
+
 def test_the_residents_of_fig_6a():
     found = jc.attractor(FIG_6A, {"Y2": [1.7, 5, 8, 50, 89, 90, 91, 92, 93]}, absent=1, starts=8, burn_in=5000)
     assert words(found.kind)[:4] == ["equilibrium", "equilibrium", "quasi_periodic", "chaotic"]

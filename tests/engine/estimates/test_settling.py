@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG_6A, assert_within, slow, words
+from scipy.stats import norm
 
 import jaxcoexist as jc
 
@@ -65,6 +66,13 @@ def test_an_oscillation_that_is_dying_away_is_not_taken_for_a_cycle(period):
     found = jc.sweep(model, {"e": 10.0 ** np.arange(-2, -5.1, -0.5)}, invaders=1, **FIXED).squeeze()
     assert_right_or_flagged(found, 0)
     assert found.status[0] == 0
+
+
+def test_a_population_that_is_slowly_dying_under_noise_has_not_settled():
+    model = with_state(1.0, lambda x, e: x * (1 - e), lambda x: x, declared=("x",))
+    model = model.replace(feels=jc.env.Normal([1, 0], [0.1, 0]))
+    found = jc.sweep(model, {"e": [1e-1, 1e-5, 1e-7]}, invaders=1, **FIXED).squeeze()
+    assert words(found.status) == ["ok", "not_settled", "not_settled"]
 
 
 def test_every_analysis_uses_the_same_test():
@@ -195,6 +203,19 @@ def test_a_slow_variable_is_noticed_behind_fast_noise():
     quick, slow_ones = np.mean([run.status.values.ravel() != 0 for run in runs], axis=0)
     assert quick == 0
     assert slow_ones >= 0.7
+
+
+@pytest.mark.slow
+def test_intervals_cover_when_rare_spells_of_drought_decide_the_rate():
+    def growth(N, harm, dryness):
+        return jnp.exp(-harm * (dryness > 2.5)) / N.sum()
+
+    model = jc.from_growth(growth, harm=[3, 0], dryness=jc.env.Normal(0, 1, autocorrelation=0.96))
+    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(1000)]
+    truth = -3 * norm.sf(2.5)
+    misses = [abs(run.rate.item() - truth) > 1.96 * run.rate_se.item() for run in runs if run.status == 0]
+    assert len(misses) > 950
+    assert np.mean(misses) <= 0.1
 
 
 def test_a_run_that_is_too_short_for_that_memory_is_flagged():

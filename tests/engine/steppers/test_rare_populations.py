@@ -84,6 +84,12 @@ SPELLINGS = [
     (lambda x: jnp.exp(-x) - jnp.exp(-2 * x), lambda x: -np.exp(-x) * np.expm1(-x)),
     (lambda x: jax.nn.sigmoid(x) - 0.5, lambda x: np.tanh(x / 2) / 2),
     (lambda x: jnp.sum(np.ones(2)) - jnp.sum(jnp.exp(-x * np.ones(2))), lambda x: -2 * np.expm1(-x)),
+    (lambda x: 1 - jnp.clip(jnp.exp(-x), 0, 1), lambda x: -np.expm1(-x)),
+    (lambda x: 1 - jax.lax.clamp(0.0, jnp.exp(-x), 1.0), lambda x: -np.expm1(-x)),
+    (lambda x: 1 - jnp.where(jnp.exp(-x) < 1, jnp.exp(-x), 1), lambda x: -np.expm1(-x)),
+    (lambda x: 1 - jnp.exp(-x * np.array([3, 1])).max(), lambda x: -np.expm1(-x)),
+    (lambda x: 1 - jnp.exp(-jnp.minimum(x, np.inf)), lambda x: -np.expm1(-x)),
+    (lambda x: 1 - jnp.minimum(1 / x, jnp.exp(-x)), lambda x: -np.expm1(-x)),
 ]
 
 
@@ -91,6 +97,19 @@ def test_every_spelling_keeps_its_digits_at_every_size(x64):
     x = 10.0 ** np.r_[-100, -20:2.1:0.5]
     found = jax.jit(jax.vmap(lambda x: [cancellation.accurately(written, x) for written, _ in SPELLINGS]))(x)
     np.testing.assert_allclose(found, [exact(x) for _, exact in SPELLINGS], rtol=1e-9)
+
+
+def test_a_guard_inside_a_difference_keeps_its_slope(x64):
+    slope = jax.vmap(jax.grad(lambda x: cancellation.accurately(lambda x: 1 - jnp.minimum(jnp.exp(-x), 1), x)))
+    x = np.array([1e-100, 1e-17, 1e-5, 2])
+    np.testing.assert_allclose(slope(x), np.exp(-x))
+
+
+def test_a_crash_in_the_last_year_of_a_record_is_no_death():
+    crash = jc.env.Series(30.0 * (np.arange(100) == 99))
+    found = jc.sweep(jc.from_growth(lambda N, r, c: jnp.exp(r - c) / (1 + N.sum()), r=[2, 2.5], c=crash))
+    assert words(found.status) == ["ok", "ok"]
+    np.testing.assert_allclose(found.rate, [-0.5, 0.5])
 
 
 def test_a_population_that_rounding_still_kills_is_flagged():
