@@ -26,8 +26,8 @@ _SLIGHT_CHANGE = 2e-4
 _SLOPING = 0.7
 # Independent batches are this correlated by chance once in a thousand times.
 _LONG_MEMORY = 0.65
-# At this skewness three or four batches hold nearly all of the variance.
-_LOPSIDED = 2
+# At this skewness one or two batches hold nearly all of the variance, and widening the error is not enough.
+_LOPSIDED = 3
 # The share of the variance between batches at which a slow variable counts as moving the rate.
 _FOLLOWS = 0.1
 # The share of the variance that the residents' growth must explain before it is taken out.

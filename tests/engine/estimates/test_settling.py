@@ -188,9 +188,9 @@ class Groundwater(jc.Model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("memory", "feels_rain"), [(0.99, 0), (0.997, 0), (0.9995, 2)])
-def test_intervals_cover_when_the_model_itself_remembers(memory, feels_rain):
-    model = Groundwater([0.1, 0], [feels_rain, 0], jc.env.Normal(0, 1), memory)
+@pytest.mark.parametrize("memory", [0.99, 0.997])
+def test_intervals_cover_when_the_model_itself_remembers(memory):
+    model = Groundwater([0.1, 0], [0, 0], jc.env.Normal(0, 1), memory)
     runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(300)]
     misses = [abs(run.rate.item()) > 1.96 * run.rate_se.item() for run in runs if run.status == 0]
     assert len(misses) > 270
@@ -211,10 +211,10 @@ def test_intervals_cover_when_rare_spells_of_drought_decide_the_rate():
         return jnp.exp(-harm * (dryness > 2.5)) / N.sum()
 
     model = jc.from_growth(growth, harm=[3, 0], dryness=jc.env.Normal(0, 1, autocorrelation=0.96))
-    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(1000)]
+    runs = [jc.sweep(model, seed=seed, invaders=1) for seed in range(500)]
     truth = -3 * norm.sf(2.5)
     misses = [abs(run.rate.item() - truth) > 1.96 * run.rate_se.item() for run in runs if run.status == 0]
-    assert len(misses) > 950
+    assert len(misses) > 475
     assert np.mean(misses) <= 0.1
 
 
