@@ -1,7 +1,7 @@
 """The one test of whether the residents have settled, which every analysis uses.
 
 A settled variable stays within the same band. So the test looks at the highest and lowest value in each batch,
-which no oscillation can hide from. ``docs/results.md`` states these rules.
+which no oscillation can hide from. ``docs/status-rules.md`` states these rules.
 """
 
 from __future__ import annotations
