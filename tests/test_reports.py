@@ -135,6 +135,7 @@ def test_common_mistakes_name_their_cure(plane):
     mistakes = {
         r"\^, which is not a power.*\*\*": lambda: jc.sweep(jc.from_growth(lambda N, Y: Y / (1 + N) ^ 2, Y=[2, 3])),
         r"not a power": lambda: jc.fit(lambda N, Y, alpha: Y / (1 + alpha @ N) ^ 2, plants),
+        r"x.astype\(int\)": lambda: jc.sweep(jc.from_growth(lambda N, k: 2 / (1 + N[k]), k=[1, 0])),
         r'over=\{"Y1": \[...\]\}': lambda: jc.sweep(MODEL, Y1=[2, 3]),
         r"model.replace\(predator=": lambda: jc.sweep(jc.models.Perennial(2, 0.5, 1, 0.5), predator=False),
         r"Did you mean 'steps'": lambda: jc.sweep(MODEL, step=5),

@@ -50,6 +50,11 @@ def advice_for(error: Exception) -> str | None:
     # In Python ^ is "exclusive or", which JAX calls xor and NumPy bitwise_xor.
     if isinstance(error, TypeError) and re.search(r"xor\b|for \^", str(error)):
         return "uses ^, which is not a power in Python. Write x ** 2 for x ^ 2"
+    if isinstance(error, TypeError) and re.search(r"not accept dtype float|integer or boolean type", str(error)):
+        return (
+            "uses a float as an index or a truth value. Parameters and state are always held as floats, so write "
+            "x.astype(int) or x > 0"
+        )
     return next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +17,12 @@ BATCHES = 25
 _BELL_WIDTH = 7
 #: Under such a bell, this many cycles of any length leave less than 1e-11 of their amplitude in the mean.
 CYCLES_A_BELL = 16
+# An uneven stretch has one of this many delays, which a multiplier puts in no order.
+_DELAYS, _SCATTER = 11, 7
+#: Stretches are whole blocks, so shorter ones than this can hardly differ in length.
+BLOCKS_AN_UNEVEN_BATCH = 4
+# JAX's ``//`` and ``%`` allow for negative numbers, at a cost that a loop should not pay.
+Divide = Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -64,6 +71,9 @@ class Schedule(NamedTuple):
     burn_blocks: Any
     blocks: Any
     ticks: Ticks | None = None
+    # 1 if the stretches differ in length. Equal ones could all end at the same point of a cycle, and so all be
+    # wrong by the same amount, which their scatter would not show.
+    uneven: Any = 0
 
     @classmethod
     def of(cls, blocking: Blocking, burn_in: int, steps: int) -> Schedule:
@@ -82,14 +92,24 @@ class Schedule(NamedTuple):
         return jnp.minimum(self.burn_in + self.steps - years[0], len(years))
 
     def part(self, block: Any, parts: int) -> Any:
-        """Which of ``parts`` nearly equal stretches of the averaged years a block lies in; 0 in burn-in."""
-        return lax.div(jnp.maximum(block - self.burn_blocks, 0) * parts, jnp.asarray(self.blocks - self.burn_blocks))
+        """Which of ``parts`` stretches of the averaged years a block lies in; 0 in burn-in."""
+        block = jnp.maximum(block - self.burn_blocks, 0)
+        even = lax.div(block * parts, jnp.asarray(self.blocks - self.burn_blocks))
+        first, beyond = (self._first_block(part, parts, lax.div, lax.rem) for part in (even, even + 1))
+        return jnp.where(block < first, even - 1, jnp.where(block < beyond, even, even + 1))
 
     def edges(self, parts: int, length: int) -> Any:
         """The year at which each stretch starts, and the year after the last."""
         library = np if isinstance(self.steps, int) else jnp
-        first_blocks = -(-library.arange(parts + 1) * (self.blocks - self.burn_blocks) // parts)
+        first_blocks = self._first_block(library.arange(parts + 1), parts, library.floor_divide, library.remainder)
         return self.burn_in + library.minimum(first_blocks * length, self.steps)
+
+    def _first_block(self, part: Any, parts: int, divide: Divide, remainder: Divide) -> Any:
+        """Counted from the end of the burn-in. An uneven stretch starts late, by up to half of an even one."""
+        count = self.blocks - self.burn_blocks
+        # Scattered, and zero at both ends of the run.
+        delay = remainder(part * (parts - part) * _SCATTER, _DELAYS) * self.uneven
+        return divide(part * count + parts - 1, parts) + divide(delay * count, 2 * _DELAYS * parts)
 
     def bell(self, block: Any, parts: int, length: int) -> Any:
         """Weights that add up to the length of each stretch, and make a mean over whole cycles of any period."""

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcoexist.engine.plan import Plan
-from jaxcoexist.engine.schedule import BATCHES, CYCLES_A_BELL, Blocking, Schedule, Ticks
+from jaxcoexist.engine.schedule import BATCHES, BLOCKS_AN_UNEVEN_BATCH, CYCLES_A_BELL, Blocking, Schedule, Ticks
 from jaxcoexist.engine.settings import BURN_IN_PERIODS, MOST_STEPS, RUN_ON, Settings
 from jaxcoexist.engine.symbolic import timing
+from jaxcoexist.engine.symbolic.variables import uses
+from jaxcoexist.env import Series
 
 # A differential equation is stopped this often in the averaged time, to be compared with its earlier states.
 _TICKS = 200
@@ -35,8 +37,17 @@ def _is_whole(years: Any, periods: Sequence[float]) -> bool:
     return bool(np.all(np.abs(cycles - np.round(cycles)) <= _WHOLE * cycles))
 
 
+def _has_calendar(plan: Plan) -> bool:
+    """Whether a clock or a replayed record may drive a cycle, whose phase no noise would disturb."""
+    replayed = any(form.varies_as(Series) and not form.resampled for form in plan.structure.forms)
+    return replayed or bool(uses(plan.outline).clocks)
+
+
 def _as_asked(plan: Plan, settings: Settings) -> Timetable:
-    return Timetable(plan.blocking, Schedule.of(plan.blocking, settings.burn_in, settings.steps))
+    blocking, longest = plan.blocking, settings.steps // (BATCHES * BLOCKS_AN_UNEVEN_BATCH)
+    if blocking.years > longest > 0 and _has_calendar(plan):
+        blocking = Blocking.choose(settings.burn_in, settings.steps, longest)
+    return Timetable(blocking, Schedule.of(blocking, settings.burn_in, settings.steps))
 
 
 def _free(settings: Settings, period: float | None) -> Timetable:
@@ -59,11 +70,11 @@ def _free(settings: Settings, period: float | None) -> Timetable:
 def _yearly(plan: Plan, settings: Settings, periods: Sequence[float]) -> Timetable:
     """With noise, whole periods to the nearest year are enough. Without it, a bell makes any period whole."""
     asked, longest, steps = _as_asked(plan, settings), max(periods), settings.steps
-    edges = np.diff(asked.schedule.edges(plan.blocking.batches, plan.blocking.years))
+    edges = np.diff(asked.schedule.edges(asked.blocking.batches, asked.blocking.years))
     is_brief = steps < max(longest, BATCHES) and not settings.steps_unit
     if is_brief or _is_whole(edges, periods):
         return asked
-    returns = any(_is_whole(k * plan.blocking.years, periods) for k in range(1, _SOON + 1))
+    returns = any(_is_whole(k * asked.blocking.years, periods) for k in range(1, _SOON + 1))
     if _is_whole(steps, periods) and steps >= BATCHES * longest and (plan.structure.random or returns):
         return asked
     if plan.structure.random:
@@ -97,13 +108,19 @@ def timetables(
         return values
 
     structure, periods = plan.structure, timing.periods(plan.outline, in_each_row)
+
+    def cut(timetable: Timetable) -> Timetable:
+        unknown_period = _has_calendar(plan) or not (structure.random or periods)
+        uneven = unknown_period and not timetable.blocking.tapered
+        return timetable._replace(schedule=timetable.schedule._replace(uneven=int(uneven)))
+
     if structure.continuous and not (structure.irregular or plan.regular):
         given = timing.periods(plan.outline, as_given)
-        return {_free(settings, float(np.max(given)) if given else None): None}
+        return {cut(_free(settings, float(np.max(given)) if given else None)): None}
     if plan.regular or not periods:
-        return {_as_asked(plan, settings): None}
+        return {cut(_as_asked(plan, settings)): None}
     kinds, kind_of_row = np.unique(np.stack(np.broadcast_arrays(*periods), -1), axis=0, return_inverse=True)
     groups: dict[Timetable, list[int]] = {}
     for number, own in enumerate(kinds):
-        groups.setdefault(_yearly(plan, settings, own.tolist()), []).append(number)
+        groups.setdefault(cut(_yearly(plan, settings, own.tolist())), []).append(number)
     return {one: np.flatnonzero(np.isin(kind_of_row, its)) if len(groups) > 1 else None for one, its in groups.items()}

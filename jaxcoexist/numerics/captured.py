@@ -1,8 +1,11 @@
-"""Make JAX read the NumPy arrays that a user's function has captured as they are now.
+"""Make JAX read the values that a user's function has captured as they are now.
 
 JAX converts each NumPy array once, and reuses that for as long as any trace holds it. So an array that was changed
 in place, or first met in the other precision, comes back stale. JAX has no switch for this, so its converter is
 wrapped. Outside ``afresh`` the wrapper changes nothing.
+
+JAX also keeps its trace of any function that is given to ``jit`` or to a loop or branch of ``lax``, with the globals
+that the function then saw. ``trace`` notices when one of those is out of date.
 """
 
 from __future__ import annotations
@@ -10,11 +13,21 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxcoexist.numerics import jaxprs
 
 _WANTED = contextvars.ContextVar("afresh", default=False)
+# Under a value that it has not had before, JAX finds no earlier trace.
+_OCCASION, _OCCASIONS = jax.make_user_context(), itertools.count()
+_UNCHANGING = (str(Path(jax.__file__).parent), str(Path(__file__).parents[1]))
 
 
 @functools.cache
@@ -40,3 +53,27 @@ def afresh() -> Iterator[None]:
         yield
     finally:
         _WANTED.reset(token)
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    """A user's function as it is now, and the shapes of its results. Later traces of it will agree."""
+
+    def once() -> tuple[ClosedJaxpr, Any]:
+        return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+
+    jaxpr, shapes = once()
+    if not any(_may_be_kept(one) for top in jaxpr.eqns for one in jaxprs.nested(top)):
+        return jaxpr, shapes
+    with _OCCASION(next(_OCCASIONS)):
+        anew = once()[0]
+    if jaxprs.fingerprint([jaxpr]).digest == jaxprs.fingerprint([anew]).digest:
+        return jaxpr, shapes
+    jax.clear_caches()
+    return once()
+
+
+def _may_be_kept(equation: JaxprEqn) -> bool:
+    """Whether it may hold an earlier trace of a user's code. Most of ``jax.numpy`` is calls to JAX's own."""
+    if equation.primitive.name in jaxprs.CALLS:
+        return not (jaxprs.body(equation).jaxpr.debug_info.func_filename or "").startswith(_UNCHANGING)
+    return equation.primitive.name in ("scan", "while", "cond", "checkpoint", "remat2")

@@ -28,6 +28,8 @@ class Wide:
 
 Number = Wide | jax.Array
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
+# Any new mantissa can be raised to this power, with room to spare.
+_MOST_PLAIN_POWER = 3
 
 
 def _reach(x: jax.Array) -> float:
@@ -169,6 +171,13 @@ def _apply(equation: JaxprEqn, operands: list[Number]) -> Sequence[Number]:
     return _proportional(equation, operands)
 
 
+def _fit_for(x: Wide, power: jax.Array | float) -> Wide:
+    """The same number, with a mantissa whose power cannot overflow or underflow."""
+    size = lax.stop_gradient(jnp.log(jnp.abs(x.mantissa)))
+    shift = jnp.where(lax.is_finite(size) & (jnp.abs(size * power) > _MOST_PLAIN_POWER * _reach(size)), size, 0)
+    return Wide(x.mantissa * lax.exp(-shift), x.exponent + shift)
+
+
 def _of_one(equation: JaxprEqn, x: Wide, others: list[jax.Array]) -> Number | None:
     name = equation.primitive.name
     if name == "log":
@@ -179,6 +188,8 @@ def _of_one(equation: JaxprEqn, x: Wide, others: list[jax.Array]) -> Number | No
         return x
     if name in ("neg", "abs", "pow", "integer_pow", *_POWERS):
         power = others[0] if name == "pow" else equation.params.get("y", _POWERS.get(name, 1))
+        if name == "pow" or abs(power) > _MOST_PLAIN_POWER:
+            x = _fit_for(x, power)
         (mantissa,) = jaxprs.bind(equation, [x.mantissa, *others])
         return Wide(mantissa, jnp.broadcast_to(x.exponent * power, mantissa.shape))
     return None

@@ -73,3 +73,37 @@ def test_a_slow_beat_between_two_waves_is_run_on_or_flagged(continuous):
     found = jc.sweep(model, {"F.period": [10, 10.00001, 10.02, 13]}, invaders=1).squeeze()
     assert found.jc.words().values.tolist() == ["ok", "too_short", "ok", "ok"]
     assert_within(found.rate[[0, 2, 3]], [0.5, 0, 0], found.rate_se[[0, 2, 3]], errors=2)
+
+
+@pytest.mark.parametrize("years", [57, 197])
+def test_a_record_whose_length_keeps_step_with_the_batches_has_an_honest_error(years):
+    record = jc.env.Series([[1, 1]] * (years - 1) + [[0.01, 1]])
+    model = jc.from_growth(lambda N, Y, E: Y * E / (1 + N.sum()), Y=[3, 2], E=record)
+    found = jc.sweep(model, invaders=1)
+    assert found.status == 0
+    assert_within(found.rate, np.log(3 / 2) + np.log(0.01) / years, found.rate_se)
+    assert found.rate_se < 5e-3
+
+
+def test_a_cycle_of_the_residents_that_keeps_step_with_the_batches_has_an_honest_error():
+    class Delayed(jc.Model):
+        r = jc.per_species(0)
+
+        def initial(self):
+            return {"past": jnp.ones((2, 2))}
+
+        def factors(self, N, state):
+            return {"felt": state["past"][0]}
+
+        def growth(self, factors):
+            return jnp.exp(self.r * (1 - factors["felt"] - 0.7 * factors["felt"][::-1]))
+
+        def advance(self, N, state, factors):
+            return {"past": jnp.stack([state["past"][1], N])}
+
+    # The resident's mean density is 1 on any orbit.
+    found = jc.sweep(Delayed(r=[0.5, 1]), {"r2": np.linspace(0.46, 1.2, 741)}, invaders=1).squeeze()
+    clean = found.where(found.status == 0, drop=True)
+    assert clean.rate.size > 0.99 * found.rate.size
+    assert_within(clean.rate, 0.15, clean.rate_se)
+    assert clean.rate_se.max() < 2e-3

@@ -173,12 +173,16 @@ def test_a_missing_gpu_is_explained():
         jc.sweep(FIG_6A, {}, device="gpu")
 
 
-@given(st.integers(0, 3000), st.integers(1, 3000))
-def test_batches_cover_the_averaged_years_exactly(burn_in, steps):
+@given(st.integers(0, 3000), st.integers(1, 30_000) | st.integers(1, 300), st.integers(0, 1))
+def test_batches_cover_the_averaged_years_exactly(burn_in, steps, uneven):
     blocking = Blocking.choose(burn_in, steps, 100)
-    edges = Schedule.of(blocking, burn_in, steps).edges(blocking.batches, blocking.years)
+    schedule = Schedule.of(blocking, burn_in, steps)._replace(uneven=uneven)
+    edges = schedule.edges(blocking.batches, blocking.years)
     assert (edges[0], edges[-1]) == (burn_in, burn_in + steps)
     assert (np.diff(edges) > 0).all()
+    blocks = np.minimum(schedule.burn_blocks + np.arange(1000), schedule.blocks - 1)
+    first_years = burn_in + (blocks - schedule.burn_blocks) * blocking.years
+    assert (schedule.part(blocks, blocking.batches) == np.searchsorted(edges, first_years, side="right") - 1).all()
     assert blocking.padded or burn_in % blocking.years == steps % blocking.years == 0
 
 

@@ -172,7 +172,7 @@ def _compare(
 ) -> np.ndarray:
     """Take the window where autodiff failed, or where the two show that it missed a jump.
 
-    Returns where the latter is so, and the window is too wide for the noise that smooths the jump.
+    Returns where the window is too wide for the noise that smooths a jump.
     """
     random, bent = windows.community.structure.random, np.zeros_like(suspect)
     for place, slopes in windows.where(unsound | suspect):
@@ -182,7 +182,7 @@ def _compare(
         found["error"][place] = np.where(suspect[place], np.maximum(error, slopes.error), error)
         _use(found, place, slopes, unsound[place])
         _use(found, place, slopes.with_curvature() if random else slopes, missed)
-        bent[place] = missed & slopes.is_bent
+        bent[place] = (missed & slopes.is_bent) | (suspect[place] & slopes.is_blunt)
     return bent
 
 
@@ -191,8 +191,9 @@ def _narrow(windows: _Windows, found: Results, bent: np.ndarray) -> None:
     for factor in _NARROWING:
         wanted, bent = bent & (found["status"] == Status.OK), np.zeros_like(bent)
         for place, slopes in windows._replace(width=windows.width / factor).where(wanted):
-            _use(found, place, slopes.with_curvature(), wanted[place])
-            bent[place] = wanted[place] & slopes.is_bent
+            missed = (found["method"][place] == 1) | slopes.differs_from(found["value"][place], found["error"][place])
+            _use(found, place, slopes.with_curvature(), wanted[place] & missed)
+            bent[place] = wanted[place] & ((missed & slopes.is_bent) | slopes.is_blunt)
 
 
 def _look_closer(windows: _Windows, found: Results, suspect: np.ndarray, by_autodiff: Sequence[np.ndarray]) -> None:

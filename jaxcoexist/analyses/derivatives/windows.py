@@ -60,6 +60,11 @@ class Slopes(NamedTuple):
     def is_bent(self) -> np.ndarray:
         return self.bend > ERRORS * self.error
 
+    @property
+    def is_blunt(self) -> np.ndarray:
+        """So bent that it can neither confirm another estimate nor refute it."""
+        return self.is_bent & (self.bend > PRECISE * np.abs(self.value))
+
     def with_curvature(self) -> Slopes:
         """As an estimate of the slope at the centre. Halving the window takes away three quarters of its bias."""
         return self._replace(error=np.hypot(self.error, 4 / 3 * self.bend))

@@ -44,13 +44,16 @@ class _Estimate(NamedTuple):
     error: float
     # A population became exactly zero, which in a plain loop may be the work of rounding.
     lost: bool = False
+    # 1 or -1 if the rate was still rising or falling from each batch to the next.
+    heading: int = 0
 
     def differs_from(self, other: _Estimate) -> bool:
         return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _SOLVER_ERROR
 
     def verdict_on(self, other: _Estimate) -> int:
         if self.differs_from(other):
-            return _INCONCLUSIVE if self.lost else _DISAGREES
+            on_its_way = self.heading * (other.rate - self.rate) > 0
+            return _INCONCLUSIVE if self.lost or on_its_way else _DISAGREES
         return _INCONCLUSIVE if np.isnan(self.rate) else _AGREES
 
 
@@ -75,7 +78,8 @@ class _Judge:
             return _Estimate(np.nan, np.nan)
         zeros = dict.fromkeys(self._declared, -np.inf) | dict.fromkeys(self._undeclared, 0)
         lost = any(np.any(path.last[name] == zero) for name, zero in zeros.items())
-        return _Estimate(path.growth[steps:, invader].mean(), np.std(means, ddof=1) / _BATCHES**0.5, lost)
+        heading = int(np.sign(np.diff(means)).mean())
+        return _Estimate(path.growth[steps:, invader].mean(), np.std(means, ddof=1) / _BATCHES**0.5, lost, heading)
 
 
 def _sample(result: xr.Dataset, grid: axes.Grid, count: int, seed: int) -> xr.Dataset:
@@ -104,9 +108,9 @@ def verify(
 
     The plain loop calls the model's own functions, with a longer burn-in, another seed and a start moved by 1%.
     The result has each sampled ``rate``, its ``reference`` and a ``verdict``: agrees, disagrees, inconclusive (the
-    plain loop gave no number, or lost a population to rounding) or flagged (the sweep did not vouch for the rate).
-    If any disagrees there is a warning, and ``attrs["disagreements"]`` counts them. With ``store=``, a finished sweep
-    is read and not run again.
+    plain loop gave no number, lost a population to rounding, or was still on its way towards the rate) or flagged (the
+    sweep did not vouch for the rate). If any disagrees there is a warning, and ``attrs["disagreements"]`` counts them.
+    With ``store=``, a finished sweep is read and not run again.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)

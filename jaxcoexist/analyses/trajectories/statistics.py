@@ -203,7 +203,7 @@ def _checked(label: str, quantity: Quantity, example: dict[str, jax.ShapeDtypeSt
     if isinstance(quantity, _Named):
         return quantity
     try:
-        trace, result = jax.make_jaxpr(lambda variables: _call(quantity, variables), return_shape=True)(example)
+        trace, result = captured.trace(lambda variables: _call(quantity, variables), example)
     except KeyError as error:
         raise ValueError(
             f"The quantity {label!r} asks for {error}, but the variables are {', '.join(example)}."

@@ -32,6 +32,8 @@ _LOPSIDED = 3
 _FOLLOWS = 0.1
 # The share of the variance that the residents' growth must explain before it is taken out.
 _EXPLAINED = 0.99
+# A cycle is in step with the batches if each ends within this share of its swing from where the last did.
+_IN_STEP = 0.25
 
 
 class _Halves(NamedTuple):
@@ -85,6 +87,17 @@ def _less_residents_growth(
     return batches.mean - slope * control.mean, squares - slope * products
 
 
+def _open_cycle(history: History, plan: Plan, schedule: Schedule) -> Array:
+    """What the unfinished part of a cycle may add to a mean, where the cycle is so nearly in step with the blocks
+    that every batch holds the same share of it. The invader is taken to respond as much as the residents do.
+    """
+    xp, dense = library(history.end), stepper_for(plan).densities[:, None, None]
+    arc = history.end.max(axis=0) - history.end.min(axis=0)
+    creep, swing = abs(xp.diff(history.end, axis=0)).max(axis=0), (history.high - history.low)[1:].min(axis=0)
+    in_step = dense & (creep < _IN_STEP * swing) & ~history.returned
+    return xp.where(in_step, arc, 0).max(axis=0, initial=0) * schedule.uneven / schedule.steps
+
+
 def _follows(batches: Batches, history: History, wandering: Array) -> Array:
     """Whether the rate follows a variable that wanders."""
     xp = library(batches.mean)
@@ -126,8 +139,12 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
             moving = moving | halves.is_sloping(batches)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, totals.history, usable, plan, schedule)
+        error = batches.error(plan, squares)
         left_over = xp.where(residents.fading | halves.one_is_quiet, abs(halves.change) / 2, 0)
-        error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(batches.error(plan, squares), left_over))
+        if not (plan.structure.random or plan.blocking.free):
+            unexplained = (squares == batches.squares) & (error > 2 * rounding(rate))
+            left_over = xp.maximum(left_over, xp.where(unexplained, _open_cycle(totals.history, plan, schedule), 0))
+        error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(error, left_over))
         rate = xp.where(over, batches.mean + halves.late_shift, rate)
         if plan.structure.random and len(batches.lengths) == BATCHES:
             few = _has_few_spells(batches, error, totals.history, residents.wandering)

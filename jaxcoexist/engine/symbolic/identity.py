@@ -17,6 +17,7 @@ from jaxcoexist.engine.symbolic import audit, indexing
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.outline import Arguments, Outline, has_own_log_growth, numbers, outline
 from jaxcoexist.engine.symbolic.unroll import unroll
+from jaxcoexist.numerics import captured
 
 
 def digest(structure: Structure) -> str:
@@ -38,7 +39,7 @@ def function_digest(function: Callable[[Any], jax.Array], example: Any) -> str:
     """The same kind of hash for any function of one pytree."""
     graph = Graph()
     inputs = [graph.inputs(jax.tree_util.keystr(path), x.shape) for path, x in jax.tree.leaves_with_path(example)]
-    outputs = unroll(graph, jax.make_jaxpr(lambda x: function(x))(example), inputs)
+    outputs = unroll(graph, captured.trace(function, example)[0], inputs)
     indexing.refuse(graph.overruns)
     return graph.digest(numbers(outputs))
 

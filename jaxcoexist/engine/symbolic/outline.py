@@ -22,7 +22,7 @@ from jaxcoexist.engine.equations import ModelError
 from jaxcoexist.engine.symbolic import coarse, indexing
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.unroll import unroll
-from jaxcoexist.numerics import jaxprs, overwriting
+from jaxcoexist.numerics import captured, jaxprs, overwriting
 
 T = TypeVar("T")
 Shapes = dict[str, tuple[int, ...]]
@@ -130,7 +130,7 @@ def _trace(structure: Structure, *, trusted: bool = False) -> Outline:
     values = {form.name: jax.ShapeDtypeStruct(form.shape, jnp.result_type(float)) for form in structure.forms}
     state = jax.eval_shape(lambda v: equations.initial(structure.build(v)), values)
     arguments = Arguments(values, state.pop("N"), state)
-    jaxpr, results = jax.make_jaxpr(lambda x: everything(structure, *x), return_shape=True)(arguments)
+    jaxpr, results = captured.trace(lambda x: everything(structure, *x), arguments)
     digest, complete = jaxprs.fingerprint([jaxpr, *_unseen_parts(structure, jaxpr, arguments)])
     if not trusted and digest not in _REPEATABLE:
         _check_repeatable(structure, jaxpr, arguments)
@@ -147,7 +147,7 @@ def _unseen_parts(structure: Structure, jaxpr: ClosedJaxpr, arguments: Arguments
     parts = []
     # A mistake in one of these is reported by the analysis that needs it.
     with contextlib.suppress(Exception):
-        parts.append(jax.make_jaxpr(lambda v: structure.build(v).generation_time())(arguments.parameters))
+        parts.append(captured.trace(lambda v: structure.build(v).generation_time(), arguments.parameters)[0])
     if any(one.primitive.name.startswith("custom") for top in jaxpr.eqns for one in jaxprs.nested(top)):
         with contextlib.suppress(Exception):
             parts.append(jax.make_jaxpr(lambda x: jax.jvp(lambda y: everything(structure, *y), (x,), (x,)))(arguments))

@@ -42,6 +42,14 @@ def test_a_steep_step_is_found_beside_a_smooth_effect_and_in_any_unit():
     assert found.derivative_se < 0.02
 
 
+def test_a_window_that_spans_all_of_the_noise_is_narrowed():
+    model = germinating(STEPS["where"], c=(288, 0)).replace(rain=jc.env.Normal(288, 1))
+    found = jc.sensitivity(model, "c1", invaders=1).squeeze()
+    assert found.status == 0
+    assert_within(found.derivative, -np.log(2) * norm.pdf(0), found.derivative_se)
+    assert found.derivative_se < 0.03
+
+
 def test_a_jump_that_is_reached_through_the_state_counts():
     class Store(jc.Model):
         need, rain, gain = jc.per_species(), jc.shared(), jc.shared(0)

@@ -39,3 +39,13 @@ def test_a_transient_longer_than_the_run_is_found():
 def test_the_reference_integrates_differential_equations():
     found = jc.verify(jc.models.LotkaVolterra(r=1, alpha=[[1, 0.5], [0.8, 1]]))
     np.testing.assert_allclose(found.reference.squeeze(), [0.5, 0.2], atol=1e-9)
+
+
+def test_a_reference_that_is_still_on_its_way_refutes_nothing():
+    def growth(N, r, alpha):
+        return r * (1 - alpha @ N)
+
+    model = jc.from_growth(growth, continuous=True, initial=0.01, r=1e-5, alpha=[[1, 0.5], [0.8, 1]])
+    found = jc.verify(model).squeeze()
+    np.testing.assert_allclose(found.rate, [0.5e-5, 0.2e-5], rtol=1e-6)
+    assert words(found.verdict) == ["inconclusive"] * 2

@@ -57,6 +57,13 @@ def test_a_difference_that_cancels_does_not_kill_a_population(survival):
     assert_within(found.rate, plain_loop(25, survival), found.rate_se + 2e-4, errors=2)
 
 
+def test_a_large_power_does_not_overflow():
+    model = jc.from_growth(lambda N, Y, b: Y / (1 + N.sum()) ** b, Y=[1e3, 1e8], b=[50, 60])
+    found = jc.sweep(model, invaders=1)
+    assert found.status == 0
+    assert_within(found.rate, np.log(1e3) - 50 / 60 * np.log(1e8), found.rate_se)
+
+
 def test_a_guard_against_zero_is_no_threshold():
     model = host_and_parasitoid(lambda N, x: jnp.where(x > 0, N * (1 - jnp.exp(-x)), 0))
     found = jc.verify(model, invaders=2).squeeze()

@@ -63,6 +63,27 @@ def test_a_result_comes_from_the_equations_as_they_are_now():
     assert results() == pytest.approx((np.log(5 / 17), 6))
 
 
+@pytest.mark.parametrize("through", ["jit", "cond", "fori_loop"])
+def test_a_helper_that_jax_has_traced_before_is_read_as_it_is_now(through):
+    state = {"overlap": 0.5}
+
+    def crowding(N):
+        return N + state["overlap"] * N[::-1]
+
+    def once(_, N):
+        return crowding(N)
+
+    call = {
+        "jit": jax.jit(crowding),
+        "cond": lambda N: jax.lax.cond(N.sum() > 0, crowding, jnp.zeros_like, N),
+        "fori_loop": lambda N: jax.lax.fori_loop(0, 1, once, N),
+    }[through]
+    model = jc.from_growth(lambda N, Y: Y / (1 + call(N)), Y=[5, 5])
+    for expected in np.log([5 / 3, 5 / 9]):
+        assert jc.sweep(model, invaders=1, **SHORT).rate.item() == pytest.approx(expected)
+        state["overlap"] = 2.0
+
+
 def test_a_captured_array_is_read_afresh_in_either_precision():
     overlap = np.full(2, 0.1)
     model = jc.from_growth(lambda N, Y: Y / (1 + N + overlap * N[::-1]), Y=[5, 5])
