@@ -2,8 +2,8 @@
 
 Two short cuts apply, and both put their own error into ``rate_se``. A resident stops once its rates are
 accurate enough, which with tapered means is soon on an equilibrium, a cycle or a torus. And a rate is smooth
-in the invader's own parameter, so it is computed at a few values and interpolated. Whatever misses the
-tolerance is computed in full.
+in the invader's own parameter, so it is computed at a few values and interpolated. Where either
+short cut would add too much error, it is not taken.
 """
 
 from __future__ import annotations
@@ -61,18 +61,24 @@ TAPERED = Kernel(invader_totals, _last_window, (_WINDOWS,))
 _PROBE = dataclasses.replace(TAPERED, finish=_rate_alone)
 
 
-def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
-    """Folded values, run for longer and longer on the rows that still need it."""
+def _brief_runs(community: Community, settings: Settings) -> list[tuple[Kernel, int]]:
+    """The kernels and lengths to try before the full run."""
     if community.structure.varying or community.structure.pulsed:
         least = _SIGHTINGS / min((shares.min() for shares in chances(community.leaves).values()), default=1)
-        stages = [(INVASION, n) for n in (2500 * 4**k for k in range(10)) if least <= n <= settings.steps / 4]
+        runs = [(INVASION, steps) for steps in (2500 * 4**k for k in range(10)) if steps >= least]
     else:
-        stages = [(TAPERED, _TAPERED_STEPS)] if settings.steps >= 4 * _TAPERED_STEPS else []
-        stages += [(INVASION, steps) for steps in (10_000 * 4**k for k in range(10)) if 4 * steps <= settings.steps]
+        runs = [(TAPERED, _TAPERED_STEPS), *((INVASION, 10_000 * 4**k) for k in range(10))]
+    # Each repeats the burn-in, so with that it must still cost at most half of the full run.
+    longest = min(settings.steps / 4, (settings.steps - settings.burn_in) / 2)
+    return [(kernel, steps) for kernel, steps in runs if steps <= longest]
+
+
+def _staged(community: Community, values: Values, settings: Settings, tolerance: float) -> Results:
+    """Folded values, run for longer and longer on the rows that still need it."""
     shape = np.broadcast_shapes((1, 1), *(value.shape for value in values.values()))
     results: Results = {"rate": np.empty(shape), "rate_se": np.empty(shape), "status": np.empty(shape, np.int8)}
     rows = np.arange(shape[0])
-    for kernel, steps in [*stages, (INVASION, settings.steps)]:
+    for kernel, steps in [*_brief_runs(community, settings), (INVASION, settings.steps)]:
         found = evaluate(kernel, community, take_rows(values, rows), dataclasses.replace(settings, steps=steps))
         for name, result in results.items():
             result[rows] = found[name]
@@ -116,10 +122,11 @@ def _interpolated(community: Community, values: Values, key: Key, settings: Sett
     coarse = _staged(community, {**values, key: at_nodes[None]}, narrow, tolerance / 2)
     coefficients = np.einsum("rn,kn->rk", coarse["rate"], to_series)
     truncation = np.abs(coefficients[:, -6:]).sum(axis=1, keepdims=True)
-    right = np.clip(np.searchsorted(nodes, place), 1, _NODES - 1)
+    # A value is close to a weighted mean of the nodes on either side, and so its error is to that of their errors.
+    shares = np.stack([np.interp(place, nodes, node) for node in np.eye(_NODES)])
     results = {
         "rate": np.einsum("rk,kc->rc", coefficients, terms),
-        "rate_se": np.maximum(coarse["rate_se"][:, right - 1], coarse["rate_se"][:, right]) + truncation,
+        "rate_se": np.einsum("rn,nc->rc", coarse["rate_se"], shares) + truncation,
         "status": np.repeat(coarse["status"][:, :1], len(x), axis=1),
     }
     # Interpolating is harmless where it adds little to an error that the full run cannot reduce.
