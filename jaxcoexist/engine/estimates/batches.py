@@ -62,11 +62,12 @@ class Batches:
     @classmethod
     def of(cls, sums: Array, plan: Plan, schedule: Schedule) -> Batches:
         lengths = np.diff(schedule.edges(len(sums), plan.blocking.years)).astype(sums.dtype)
-        # Equal lengths save a pass over all the sums.
-        column = (lengths if np.ptp(lengths) else lengths[:1]).reshape(-1, *(1,) * (sums.ndim - 1))
+        column = lengths.reshape(-1, *(1,) * (sums.ndim - 1))
         mean = sums.sum(axis=0) / schedule.steps
-        departures = sums - column * mean[None]
-        departures *= column**-0.5
+        # In place, since a second array as large as the sums would cost more than the arithmetic.
+        departures = sums / column
+        departures -= mean
+        departures *= column**0.5
         return cls(lengths, mean, departures)
 
     @functools.cached_property
