@@ -5,12 +5,12 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -70,21 +70,19 @@ def _seconds(function: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def _time_audits() -> list[float]:
-    """A list that gains the seconds of each audit. They take turns, so that no waiting is counted."""
+def _postpone_audits() -> list[Callable[[], bool]]:
+    """A list that gains each audit, unrun. In its place, an audit would be charged for its waits on other threads."""
     from jaxcoexist.engine.symbolic import audit
 
-    agrees, spent, turn = audit.agrees, [], threading.Lock()
+    agrees = audit.agrees
+    postponed: list[Callable[[], bool]] = []
 
-    def timed(*arguments: Any, **keywords: Any) -> bool:
-        with turn:
-            began = time.perf_counter()
-            answer = agrees(*arguments, **keywords)
-            spent.append(time.perf_counter() - began)
-        return answer
+    def postpone(*arguments: Any, **keywords: Any) -> bool:
+        postponed.append(functools.partial(agrees, *arguments, **keywords))
+        return True
 
-    audit.agrees = timed
-    return spent
+    audit.agrees = postpone
+    return postponed
 
 
 def _job(name: str) -> Callable[[], Any]:
@@ -109,11 +107,11 @@ def _measure_audits(name: str) -> float:
     """The seconds that go on holding graphs to the model's own function."""
     import jax
 
-    # JAX sets itself up in whatever it compiles first, which would be the kernel if there were no audit.
-    jax.jit(jax.numpy.exp)(1.0)
-    job, audits = _job(name), _time_audits()
+    job, audits = _job(name), _postpone_audits()
     job()
-    return sum(audits)
+    # The precision at which the graphs were made.
+    with jax.enable_x64(True):
+        return sum(map(_seconds, audits))
 
 
 _MEASURES = {"timing": _measure, "audits": _measure_audits}
