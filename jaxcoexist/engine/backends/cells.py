@@ -52,6 +52,15 @@ class Cells:
         fuse = self._plan.loops.fuse
         return self.as_one_function(lambda: lax.scan(year, carry, jax.numpy.arange(count), unroll=fuse))
 
+    def stored_whole(self, carry: Carry, year: jax.Array) -> Carry:
+        """The same numbers, plus a zero that the compiler cannot see.
+
+        Without it, a ``where`` that may keep what a loop carries is compiled to a masked store.
+        """
+        if not self._plan.loops.whole_stores:
+            return carry
+        return jax.tree.map(lambda x: x + (year < 0).astype(x.dtype), carry)
+
     def as_one_function(self, work: Callable[[], Result]) -> Result:
         """Do some work with no return to XLA's runtime between its operations, where the back end can."""
         return one_function.call(work) if self._plan.loops.as_one_function and self._plan.unrolled else work()

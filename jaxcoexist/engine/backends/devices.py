@@ -32,6 +32,8 @@ class Loops:
     counted: bool = False
     # The whole loop is one GPU launch, in which a year's variables never leave the registers.
     in_registers: bool = False
+    # Avoid masked stores, which some processors take many times as long over.
+    whole_stores: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ _CPU = Tuning(
     columns=(16, 64, 256),
     tile=2**18,
     # The request for one function is undocumented, and has been seen to help only in this release.
-    loops=Loops(as_one_function=jax.__version_info__[:2] == (0, 10), stop_early=True),
+    loops=Loops(as_one_function=jax.__version_info__[:2] == (0, 10), stop_early=True, whole_stores=True),
     compiler_options=(
         ("xla_backend_optimization_level", 1),
         ("xla_cpu_prefer_vector_width", 512),

@@ -150,7 +150,7 @@ class MapStepper(Stepper):
             seen = lax.stop_gradient(watched(after))
             extremes = jax.tree.map(higher, now.high, seen), jax.tree.map(lower, now.low, seen)
             total, recorded = observe(k, now)
-            return Progress(after, *extremes, total), recorded
+            return Progress(after, *cells.stored_whole(extremes, k), total), recorded
 
         seen = lax.stop_gradient(watched(first))
         last, moments = self._scan(cells, year, Progress(first, seen, seen, total), len(block.years))
