@@ -75,5 +75,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, A
 def _may_be_kept(equation: JaxprEqn) -> bool:
     """Whether it may hold an earlier trace of a user's code. Most of ``jax.numpy`` is calls to JAX's own."""
     if equation.primitive.name in jaxprs.CALLS:
-        return not (jaxprs.body(equation).jaxpr.debug_info.func_filename or "").startswith(_UNCHANGING)
+        return not _is_unchanging(jaxprs.body(equation))
+    # JAX chooses between two ways of its own for the platform, as in jnp.diag. Its other branches can wrap a user's.
+    if equation.params.get("branches_platforms"):
+        return not all(map(_is_unchanging, equation.params["branches"]))
     return equation.primitive.name in ("scan", "while", "cond", "checkpoint", "remat2")
+
+
+def _is_unchanging(traced: ClosedJaxpr) -> bool:
+    return (traced.jaxpr.debug_info.func_filename or "").startswith(_UNCHANGING)
