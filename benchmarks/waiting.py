@@ -71,7 +71,7 @@ def _seconds(function: Callable[[], Any]) -> float:
 
 
 def _postpone_audits() -> list[Callable[[], bool]]:
-    """A list that gains each audit, unrun. In its place, an audit would be charged for its waits on other threads."""
+    """A list that gains each audit, unrun. Timed during the job, it would include waits on other threads."""
     from jaxcoexist.engine.symbolic import audit
 
     agrees = audit.agrees

@@ -134,7 +134,7 @@ class MapStepper(Stepper):
     ) -> tuple[Progress, Any]:
         """A block's years. ``observe`` gives the new total, and whatever is to be recorded of the year."""
 
-        # Unlike jnp.maximum, these are one instruction each, and a NaN does not erase an infinity before it.
+        # Unlike jnp.maximum, these do not let a NaN erase an infinity before it.
         def higher(high: jax.Array, x: jax.Array) -> jax.Array:
             return jnp.where(x > high, x, high)
 
