@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.dynamics.base import BlockResult, Dynamics, Terms
 from jaxcoexist.engine.dynamics.space import Levels, floor
-from jaxcoexist.numerics.arrays import Array
+from jaxcoexist.numerics.arrays import Array, choose
 
 Truth = Bool[Array, ""]
 Scalar = Float[Array, ""]
@@ -43,6 +43,9 @@ class Report(NamedTuple):
 
 
 class Observer(Protocol):
+    #: Whether its state is kept after every batch, and not only at the end.
+    by_batch: ClassVar[bool]
+
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry: ...
 
@@ -52,6 +55,8 @@ class Observer(Protocol):
 
 class Sums:
     """The observed terms, summed over the batch so far."""
+
+    by_batch: ClassVar[bool] = True
 
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Scalar, Terms]:
@@ -66,6 +71,8 @@ class Sums:
 
 class Failures:
     """Whether the run must be made again in a more robust way."""
+
+    by_batch: ClassVar[bool] = False
 
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Truth, Truth]:
@@ -84,37 +91,45 @@ class Band(NamedTuple):
     #: The highest less the lowest in the last block.
     last_width: Levels
 
+    @classmethod
+    def at(cls, levels: Levels) -> Band:
+        return cls(levels, levels, levels, jnp.zeros_like(levels))
+
+    def widened(self, report: Report) -> Band:
+        high, low = report.result.high, report.result.low
+        lowest = jnp.fmin(self.low, jnp.where(low == -np.inf, np.inf, low))
+        return Band(jnp.fmax(self.high, high), lowest, report.levels, high - low)
+
 
 class Extremes:
     """The band within which each level has moved in the batch so far."""
 
+    by_batch: ClassVar[bool] = True
+
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Band, None]:
-        levels = lax.stop_gradient(dynamics.space.levels(variables))
-        return Carry(Band(levels, levels, levels, jnp.zeros_like(levels)), None)
+        return Carry(Band.at(lax.stop_gradient(dynamics.space.levels(variables))), None)
 
     @staticmethod
     def update(dynamics: Dynamics, state: Carry[Band, None], report: Report) -> Carry[Band, None]:
-        before, high, low, fresh = state.shared, report.result.high, report.result.low, report.block.opens_batch
-        band = Band(
-            high=jnp.fmax(jnp.where(fresh, -np.inf, before.high), high),
-            low=jnp.fmin(jnp.where(fresh, np.inf, before.low), jnp.where(low == -np.inf, np.inf, low)),
-            end=report.levels,
-            last_width=high - low,
-        )
-        return Carry(lax.stop_gradient(band), None)
+        before, fresh = state.shared, report.block.opens_batch
+        band = before._replace(high=jnp.where(fresh, -np.inf, before.high), low=jnp.where(fresh, np.inf, before.low))
+        return Carry(lax.stop_gradient(band.widened(report)), None)
 
 
 class Search(NamedTuple):
+    """It stays as it is once the community has returned, so it does not matter how soon the run then stops."""
+
     returned: Truth
-    #: Whether the last block ended at the reference state, which in the burn-in is where it began.
-    still: Truth
     reference: Levels
     #: What the levels do not show of the reference state.
     detail: Arrays
-    # Since the reference state and, once the community has returned to it, until it did.
-    peak: Levels
+    #: Since the start.
+    ever: Band
+    # Since the reference state.
+    band: Band
     years: Scalar
+    solver_error: Scalar
 
 
 class Cycle(NamedTuple):
@@ -130,6 +145,8 @@ class Recurrence:
     (Brent's method), so a cycle of any length is found soon after the community has reached it.
     """
 
+    by_batch: ClassVar[bool] = False
+
     @staticmethod
     def search_of(state: Carry[Search | None, Cycle]) -> Search:
         search = state.shared or state.own.search
@@ -142,32 +159,34 @@ class Recurrence:
 
     @classmethod
     def init(cls, dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Search | None, Cycle]:
-        no, levels = jnp.zeros((), bool), dynamics.space.levels(variables)
-        search = Search(no, no, levels, dynamics.space.detail(variables), levels, jnp.zeros(()))
+        levels, detail, zero = dynamics.space.levels(variables), dynamics.space.detail(variables), jnp.zeros(())
+        search = Search(jnp.zeros((), bool), levels, detail, Band.at(levels), Band.at(levels), zero, zero)
         return cls._held(dynamics, search, jnp.zeros(terms))
 
     @classmethod
     def update(cls, dynamics: Dynamics, state: Carry[Search | None, Cycle], report: Report) -> Carry:
-        old, block, detail = cls.search_of(state), report.block, dynamics.space.detail(report.result.variables)
-        years = jnp.where(old.returned, old.years, old.years + block.years)
-        sums = jnp.where(old.returned, state.own.sums, state.own.sums + report.sums)
-        new = old._replace(peak=jnp.maximum(old.peak, report.result.high), years=years)
-        same = _is_back(dynamics, new, report.levels, detail) & report.repeats_after(years)
-        new = new._replace(returned=old.returned | (same & ~block.in_burn_in), still=same)
+        old, detail = cls.search_of(state), dynamics.space.detail(report.result.variables)
+        new = old._replace(
+            ever=old.ever.widened(report),
+            band=old.band.widened(report),
+            years=old.years + report.block.years,
+            solver_error=old.solver_error + report.result.solver_error,
+        )
+        new = new._replace(returned=_is_back(dynamics, new, detail) & report.repeats_after(new.years))
+        zero = jnp.zeros(())
+        anew = Search(new.returned, report.levels, detail, new.ever, Band.at(report.levels), zero, zero)
+        forgets = report.block.is_reference & ~new.returned
+        after = choose(forgets, (anew, jnp.zeros_like(report.sums)), (new, state.own.sums + report.sums))
+        return cls._held(dynamics, *choose(old.returned, (old, state.own.sums), after))
 
-        anew = new._replace(reference=report.levels, detail=detail, peak=report.levels, years=jnp.zeros(()))
-        forgets = block.is_reference & ~new.returned
-        search = jax.tree.map(lambda a, b: jnp.where(forgets, a, b), anew, new)
-        return cls._held(dynamics, search, jnp.where(forgets, 0, sums))
 
-
-def _is_back(dynamics: Dynamics, search: Search, levels: Levels, detail: Arrays) -> Truth:
+def _is_back(dynamics: Dynamics, search: Search, detail: Arrays) -> Truth:
     def is_close(then: jax.Array, now: jax.Array, is_log: np.ndarray | bool) -> jax.Array:
         return jnp.abs(now - then) <= dynamics.rounding * (jnp.abs(now) + is_log)
 
     # What was too rare to matter throughout, and has fallen, will never matter again.
-    dense = dynamics.space.densities
-    gone = dense & (search.peak < floor(levels)) & (levels <= search.reference)
+    dense, levels = dynamics.space.densities, search.band.end
+    gone = dense & (search.band.high < floor(levels)) & (levels <= search.reference)
     back = (is_close(search.reference, levels, dense) | gone).all()
     for name, now in detail.items():
         then, is_log = search.detail[name], dynamics.space.is_density(name)

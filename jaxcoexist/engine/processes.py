@@ -81,6 +81,14 @@ class Simulation:
         place = self.observers.index(observer)
         return Carry(carry.shared.observers[place], carry.own.observers[place])
 
+    def summary(self, carry: State) -> Carry:
+        """Each part is a tuple, with None for an observer whose state is not wanted after every batch."""
+        wanted = [observer.by_batch for observer in self.observers]
+        return Carry(*(tuple(x if w else None for x, w in zip(part.observers, wanted, strict=True)) for part in carry))
+
+    def summarised(self, summary: Carry, observer: type[Observer]) -> Carry:
+        return Carry(*(part[self.observers.index(observer)] for part in summary))
+
     def start(self, cell: Cell) -> State:
         variables = self.dynamics.first_variables(cell)
         state = self.dynamics.start(variables, cell)
@@ -198,6 +206,10 @@ class Tangents:
         tangent, value = jax.vmap(along, out_axes=(0, None))(tangent, jnp.eye(self.count))
         return Carry(Dual(value.shared, tangent.shared), Dual(value.own, tangent.own))
 
+    def summary(self, carry: Carry[Dual, Dual]) -> Carry:
+        """Only the cells' own part is differentiated, which holds the sums."""
+        return self.simulation.summary(Carry(carry.shared.value, carry.own.tangent))
+
     def start(self, cell: Cell) -> Carry[Dual, Dual]:
         nothing = Dual(None, None)
         return self._push(lambda _, cell: self.simulation.start(cell), Carry(nothing, nothing), cell)
@@ -230,6 +242,9 @@ class Perturbation:
         dynamics, (shared, own) = self.simulation.dynamics, self.simulation.start(cell)
         tangent = self._tangent(Carry(shared.dynamics, own.dynamics), dynamics.first_variables(cell), self._fresh(cell))
         return Carry((shared, Perturbed(tangent, jnp.zeros(()))), own)
+
+    def summary(self, carry: Carry) -> Carry:
+        return Carry(carry.shared[1].stretch, None)
 
     def _counted(self, cell: Cell) -> Arrays:
         return self.simulation.dynamics.space.by_entry(cell.extras[COUNTED])
@@ -302,3 +317,6 @@ class AtStart:
 
     def close(self, carry: Carry, cell: Cell, block: Block) -> Carry:
         return carry
+
+    def summary(self, carry: Carry) -> Carry:
+        return Carry(None, None)

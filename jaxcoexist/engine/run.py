@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -12,11 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcoexist.contract.model import Arrays
+from jaxcoexist.engine.backends import threads
 from jaxcoexist.engine.backends.interface import Carry, Process
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.driver import Driver
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.base import Dynamics
+from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.years import Years
 from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Sums
@@ -24,15 +27,17 @@ from jaxcoexist.engine.plan import START, Cell, Override, Plan
 from jaxcoexist.engine.processes import COUNTED, AtStart, Perturbation, Recorder, Simulation, Tangents
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, seed_words
-from jaxcoexist.engine.summing import CellArrays, sum_up
+from jaxcoexist.engine.summing import CellArrays, Group, Summing
 from jaxcoexist.engine.timeline import Timeline, in_precision
 from jaxcoexist.engine.totals import Derivatives, Sum, Totals
-from jaxcoexist.numerics.arrays import Tree
+from jaxcoexist.numerics.arrays import Tree, of_rows
 
 #: Moments in a unit of time at which a trajectory in continuous time is shown.
 SAMPLES = 8
 # How many unrelated environments a tick meets.
 _SAMPLES_A_TICK = 64
+# The numbers that an estimator works on at once, and how many it makes of each in the history.
+_VALUES_A_PART, _PASSES = 2**19, 3
 
 
 @dataclass(frozen=True)
@@ -52,23 +57,40 @@ class Run:
 
     def totals(self, what: Sum, extras: Callable[[int], CellArrays] | None = None) -> Totals:
         """``extras`` gives the observer further arrays for each batch, by its number."""
+        summing, weights = self._sum_up(what, extras)
+        rows, totals = zip(*summing.groups(weights), strict=True)
+        return _in_order(rows, [x._replace(weights=None) for x in totals])._replace(weights=weights)
+
+    def estimate(self, what: Sum, estimator: Callable[[Totals, Plan, Schedule], Results]) -> Results:
+        """The estimator's results for the ``totals``. It is given a few rows at a time, on all the cores."""
+        summing, weights = self._sum_up(what, None)
+        # Two batches are the fewest that give an error.
+        groups = summing.groups(self.schedule.lengths(min(2, len(weights))).astype(weights.dtype))
+        parts = [part for group in groups for part in _small_parts(group)]
+
+        def estimate(part: Group) -> Results:
+            with np.errstate(all="ignore"):
+                return estimator(part.totals, self.plan, self.schedule)
+
+        return _in_order([part.rows for part in parts], threads.each(estimate, parts))
+
+    def _sum_up(self, what: Sum, extras: Callable[[int], CellArrays] | None) -> tuple[Summing, np.ndarray]:
         stops = self._can_recur and what.repeats and not (what.windows or what.unrelated)
         simulation, timeline = self._simulation(self.plan, what, (Sums, Failures, Extremes, *[Recurrence] * stops))
         driver = self._driver(simulation, self.plan, timeline, extras(0) if extras else {})
-        return sum_up(driver, simulation, timeline, extras, self._memory())
+        summing = Summing(driver, simulation, self._memory())
+        summing.run(extras)
+        return summing, timeline.totals()
 
     def slopes(self, what: Sum, nudges: tuple[Override, ...]) -> Derivatives:
         """By each of some additive overrides. Derivatives settle later than the state, so these runs never stop."""
         plan = dataclasses.replace(self.plan, overrides=self.plan.overrides + nudges)
         simulation, timeline = self._simulation(plan, what, (Sums, Failures))
         driver = self._driver(Tangents(simulation, len(nudges)), plan, timeline, bulk=len(nudges))
-        driver.advance(timeline.burn_in)
-        sums = []
-        for batch in timeline.batches:
-            driver.advance(batch)
-            sums.append(driver.read(driver.carry.own.tangent.observers[simulation.observers.index(Sums)]))
+        driver.advance(timeline.blocks)
+        sums = simulation.summarised(driver.summaries(), Sums).own[1:]
         failures = simulation.observed(Carry(*(part.value for part in driver.carry)), Failures)
-        return Derivatives(np.stack(sums), timeline.totals(), np.logical_or(*driver.read(failures)))
+        return Derivatives(sums, timeline.totals(), np.logical_or(*driver.read(failures)))
 
     def record(self, recorder: Recorder) -> dict[str, Float[np.ndarray, "time ... column row"]]:
         """Every moment after the burn-in."""
@@ -76,7 +98,7 @@ class Run:
         simulation = Simulation(self.plan, observers=(), steps_a_year=self._samples, record=recorder)
         driver = self._driver(simulation, self.plan, timeline)
         driver.advance(timeline.burn_in)
-        return _joined(driver.record(range(timeline.batches[-1].stop)))
+        return _joined(driver.calls(range(timeline.blocks.stop)))
 
     def perturbed(
         self, counted: Bool[np.ndarray, "variable 1 row"], years: int
@@ -85,15 +107,10 @@ class Run:
         timeline = self._timeline(self.plan, steps_a_year=self._samples)
         process = Perturbation(Simulation(self.plan, observers=(), steps_a_year=self._samples))
         driver = self._driver(process, self.plan, timeline, {COUNTED: counted.astype(float)})
-        driver.advance(timeline.burn_in)
-        first_kept = (self.schedule.steps - years) // self.schedule.block
-        stretches, orbit = [], []
-        for batch in timeline.batches:
-            skipped = max(first_kept - batch.start, 0)
-            driver.advance(batch[:skipped])
-            orbit += driver.record(batch[skipped:])
-            stretches.append(driver.read(driver.carry.shared[1].stretch))
-        return np.stack(stretches), _joined(orbit)[-years * self._samples :]
+        first_kept = max((self.schedule.steps - years) // self.schedule.block, 0)
+        driver.advance(range(timeline.blocks.start, first_kept))
+        orbit = _joined(driver.calls(range(first_kept, timeline.blocks.stop)))
+        return driver.summaries().shared[1:], orbit[-years * self._samples :]
 
     def in_each_cell(self, function: Callable[[Arrays, Arrays], Tree], extras: CellArrays) -> Tree:
         """A function of a cell's first parameters and of the extras."""
@@ -154,5 +171,27 @@ class Run:
         return memory(self.plan.structure, self.schedule, leaf)
 
 
-def _joined(records: list[Tree]) -> Tree:
+def _joined(records: Iterable[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+
+
+def _small_parts(group: Group) -> list[Group]:
+    """Each fits in a core's cache."""
+    totals, count = group.totals._replace(weights=None), len(group.rows)
+    size = math.ceil(count / math.ceil((totals.sums.size + _PASSES * totals.history.high.size) / _VALUES_A_PART))
+    parts = (slice(first, first + size) for first in range(0, count, size))
+    return [Group(group.rows[x], of_rows(totals, x)._replace(weights=group.totals.weights)) for x in parts]
+
+
+def _in_order(rows: Sequence[np.ndarray], parts: Sequence[Tree]) -> Tree:
+    """Arrays for some rows each, as arrays for all."""
+    if len(parts) == 1 and (np.diff(rows[0]) > 0).all():
+        return parts[0]
+    order = np.argsort(np.concatenate(rows))
+
+    def joined(*arrays: np.ndarray) -> np.ndarray:
+        shape = np.broadcast_shapes(*(x.shape[:-1] for x in arrays))
+        whole = [np.broadcast_to(x, (*shape, len(its))) for x, its in zip(arrays, rows, strict=True)]
+        return np.concatenate(whole, axis=-1).take(order, axis=-1)
+
+    return jax.tree.map(joined, *parts)

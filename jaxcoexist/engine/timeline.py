@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 from dataclasses import dataclass
@@ -45,8 +46,13 @@ class Timeline:
         edges = self.schedule.first_blocks(self.parts).tolist()
         return list(map(range, edges[:-1], edges[1:]))
 
-    def share_before(self, block: int) -> float:
-        return (block - self.burn_in.start) / (self.batches[-1].stop - self.burn_in.start)
+    @property
+    def blocks(self) -> range:
+        return range(self.burn_in.start, self.batches[-1].stop)
+
+    def stretch_of(self, block: int) -> int:
+        """0 in the burn-in, 1 in the first batch, and so on."""
+        return bisect.bisect_right(self.batches, block, key=lambda batch: batch.start)
 
     def weights(self, years: np.ndarray) -> np.ndarray:
         if self.windows:
@@ -68,7 +74,7 @@ class Timeline:
 
     @functools.cached_property
     def _whole(self) -> Span:
-        return self._make(range(self.burn_in.start, self.batches[-1].stop))
+        return self._make(self.blocks)
 
     def _make(self, blocks: range) -> Span:
         numbers, each = np.arange(blocks.start, blocks.stop), self.steps_a_year
@@ -83,14 +89,16 @@ class Timeline:
             drivers=self.years.drivers(first, stop, each),
             unrelated=self.years.unrelated(first, stop, each) if self.unrelated else {},
         )
-        windows = numbers // _FIRST_WINDOW
+        windows, starts = numbers // _FIRST_WINDOW, [batch.start for batch in self.batches]
+        stretches = np.searchsorted(starts, numbers, side="right")
         ends = Block(
             years=np.diff(edges).astype(float),
-            opens_batch=np.isin(numbers, [batch.start for batch in self.batches]),
+            opens_batch=np.isin(numbers, starts),
             in_burn_in=numbers < 0,
             is_reference=(numbers < 0) | ((numbers % _FIRST_WINDOW == 0) & (windows & (windows - 1) == 0)),
         )
-        return Span(jax.tree.map(in_precision, years), jax.tree.map(in_precision, ends), edges=(edges - first) * each)
+        years, ends = jax.tree.map(in_precision, (years, ends))
+        return Span(years, ends, edges=(edges - first) * each, batches=stretches - stretches[0])
 
 
 def in_precision(x: Array) -> Array:

@@ -50,10 +50,9 @@ class History(NamedTuple):
     last: Float[Array, "variable 1 row"]
     # The highest less the lowest in the last block that was run.
     last_width: Float[Array, "variable 1 row"]
-    # Rows that came back to an earlier state. Their later stretches were not run.
+    # Rows that came back to an earlier state. Their first stretch holds all that went before, and every
+    # other holds their cycle.
     returned: Bool[Array, "1 row"]
-    # In those rows, the highest on the way back.
-    cycle_peak: Float[Array, "variable 1 row"]
     # The environment's, in steps.
     memory: Float[Array, "1 row"]
 
@@ -62,7 +61,7 @@ class History(NamedTuple):
         """From the band of each stretch, for rows that were run to the end."""
         last = bands.end[-1]
         returned = library(last).zeros(last.shape[1:], bool)
-        return cls(bands.high, bands.low, bands.end, first, last, bands.last_width[-1], returned, last, memory)
+        return cls(bands.high, bands.low, bands.end, first, last, bands.last_width[-1], returned, memory)
 
 
 class Totals(NamedTuple):

@@ -14,6 +14,7 @@ from jax import lax
 from jaxcoexist.declared import shared
 from jaxcoexist.env import _beta_quantile
 from jaxcoexist.env._base import Environment
+from jaxcoexist.numerics.arrays import library, special
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(96)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -128,7 +129,8 @@ class LogNormal(Normal):
 
     @staticmethod
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
-        return jnp.exp(Normal._value(prepared, driver))
+        log = Normal._value(prepared, driver)
+        return library(log).exp(log)
 
 
 class LogitNormal(Normal):
@@ -142,4 +144,5 @@ class LogitNormal(Normal):
 
     @staticmethod
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
-        return jax.nn.sigmoid(Normal._value(prepared, driver))
+        logit = Normal._value(prepared, driver)
+        return special(logit).expit(logit)

@@ -49,6 +49,7 @@ def test_progress_rises_evenly_through_a_single_cell():
     seen = []
     with progress.task(runs=1, meter=seen.append), pytest.MonkeyPatch.context() as patch:
         patch.setattr(bars, "following", lambda bar, amount: progress.task(runs=1))
+        patch.setattr(driver, "_SECONDS_A_CALL", 0)
         jc.sweep(LOTTERY)
     assert seen == sorted(seen)
     assert seen[-1] == 1

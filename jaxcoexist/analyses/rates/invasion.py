@@ -29,7 +29,7 @@ from jaxcoexist.engine import (
 
 
 def invader_rate(run: Run) -> Results:
-    return long_run_rate(run.totals(INVADER_GROWTH), run.plan, run.schedule)
+    return run.estimate(INVADER_GROWTH, long_run_rate)
 
 
 def growth_of_all(now: Moment) -> Terms:

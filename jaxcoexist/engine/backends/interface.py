@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import operator
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -41,6 +41,9 @@ class Process(Protocol):
     def close(self, carry: Carry, fixed: Tree, block: Tree) -> Carry:
         """The work that is done only at the end of each block of years."""
 
+    def summary(self, carry: Carry) -> Carry:
+        """The arrays that are kept of each batch. It only picks them out of the carry."""
+
 
 class Span(NamedTuple):
     """Some consecutive blocks of years."""
@@ -51,14 +54,28 @@ class Span(NamedTuple):
     blocks: Tree
     #: The place in ``years`` at which each block starts, and the place after the last.
     edges: Int[np.ndarray, " block+1"]
+    #: The batch of each block, counted from the span's first.
+    batches: Int[np.ndarray, " block"]
 
     def part(self, first: int, count: int) -> Span:
         """Some of its blocks."""
         edges = self.edges[first : first + count + 1]
         years = jax.tree.map(operator.itemgetter(slice(edges[0], edges[-1])), self.years)
-        return Span(
-            years, jax.tree.map(operator.itemgetter(slice(first, first + count)), self.blocks), edges - edges[0]
-        )
+        blocks, batches = jax.tree.map(operator.itemgetter(slice(first, first + count)), (self.blocks, self.batches))
+        return Span(years, blocks, edges - edges[0], batches - batches[0])
+
+    def by_batch(self) -> list[Span]:
+        _, firsts, counts = np.unique(self.batches, return_index=True, return_counts=True)
+        return list(map(self.part, firsts, counts))
+
+
+class Advanced(NamedTuple):
+    #: From which another call can go on.
+    carry: Carry
+    #: As (year, ..., column, row).
+    records: Tree
+    #: After the span's last block of each batch, as (batch, ..., column, row).
+    summaries: Carry
 
 
 class Compiled(Protocol):
@@ -67,13 +84,9 @@ class Compiled(Protocol):
     @property
     def granule(self) -> int: ...
 
-    #: Whether a call may have fewer columns than the process was compiled with, at no further cost.
-    takes_any_columns: ClassVar[bool]
-
     def start(self, fixed: Tree, *, columns: int, rows: int) -> Carry: ...
 
-    def advance(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
-        """The carry after the span, from which another call can go on, and the records as (year, ..., column, row)."""
+    def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced: ...
 
 
 class UnsupportedError(Exception):
@@ -88,6 +101,8 @@ class Traced(NamedTuple):
     close: ClosedJaxpr
     carry: Carry
     record: Tree
+    #: The places of the summary's arrays among the carry's.
+    summary: Carry
 
 
 @dataclass(frozen=True)
@@ -131,4 +146,5 @@ def _trace(request: Request) -> Traced:
         close, closed = jax.make_jaxpr(process.close, return_shape=True)(carry, cell, block)
     if not carry == _shapes(stepped) == _shapes(closed):
         raise TypeError(f"A carry must keep its shapes and types: {carry}, {stepped} and {closed} differ.")
-    return Traced(start, step, close, carry, _shapes(record))
+    tree = jax.tree.structure(carry)
+    return Traced(start, step, close, carry, _shapes(record), process.summary(tree.unflatten(range(tree.num_leaves))))

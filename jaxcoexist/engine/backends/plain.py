@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxcoexist.engine import compiling, devices
 from jaxcoexist.engine.backends import scalars, threads
-from jaxcoexist.engine.backends.interface import Carry, Request, Span, Traced
+from jaxcoexist.engine.backends.interface import Advanced, Carry, Request, Span, Traced
 from jaxcoexist.numerics.arrays import Tree
 from jaxcoexist.numerics.hoisting import hoisted
 from jaxcoexist.numerics.interpreter import operations
@@ -143,8 +142,6 @@ def _power_of_two(least: float) -> int:
 
 
 class Plain:
-    takes_any_columns: ClassVar[bool] = False
-
     def __init__(
         self, request: Request, chosen: Sequence[jax.Device], *, rows_a_call: int, may_take_apart: bool = True
     ) -> None:
@@ -157,7 +154,16 @@ class Plain:
 
         return self._by_rows(start, fixed, rows)
 
-    def advance(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
+    def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced:
+        records, summaries = [], []
+        for batch in span.by_batch():
+            carry, record = self._through(carry, fixed, batch)
+            records.append(record)
+            summaries.append(self._request.process.summary(carry))
+        stacked = jax.tree.map(lambda *x: np.stack(x), *summaries)
+        return Advanced(carry, jax.tree.map(lambda *x: np.concatenate(x), *records), stacked)
+
+    def _through(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
         def advance(device: jax.Device, arrays: tuple[Carry, Tree], rows: int) -> tuple[Carry, Tree]:
             (carry, fixed), records = jax.device_put(arrays, device) if devices.is_accelerator(device) else arrays, []
             for part in _parts(span, device):

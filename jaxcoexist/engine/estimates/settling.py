@@ -169,7 +169,7 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
     moving = _is_moving(band, width, trend, irregular) & (width > _STILL[precision] * (size + dense))
 
     here, zero = history.first > -np.inf, history.last == -np.inf
-    late_peak = xp.where(history.returned, history.cycle_peak, band.high[count // 2 :].max(axis=0))
+    late_peak = history.high[1 + count // 2 :].max(axis=0)
     fall = band.high[0] - band.high[-1]
     steady_fall = (
         (trend < -_STEEP_TREND) & (fall > _FATAL_FALL) & (band.high[count // 2] - band.high[-1] > _LATE_SHARE * fall)
@@ -202,7 +202,7 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
         damped=damped,
         fading=damped | (moving & leaving & (not irregular)).any(axis=0),
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
-        too_short=_MEMORIES_A_BATCH * history.memory > schedule.steps / count,
+        too_short=(_MEMORIES_A_BATCH * history.memory > schedule.steps / count) & ~history.returned,
         rounded_to_zero=killed.any(axis=0) | _came_back(history, space.undeclared),
         unbounded=(species & here & ((late_peak > history.first + UNBOUNDED) | (peak == np.inf))).any(axis=0),
         broken=(dense & xp.isnan(history.last)).any(axis=0),

@@ -12,12 +12,11 @@ import zlib
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Float, Int, UInt32
 
-from jaxcoexist.numerics.arrays import Array, library
+from jaxcoexist.numerics.arrays import Array, library, special
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -56,14 +55,5 @@ def normal(
 ) -> Float[Array, "year ..."]:
     bits = _bits(seed, stream, years, shape)
     # The lowest bit is the sign, so both tails keep full resolution in float32.
-    lower_tail = _normal_quantile(((bits >> 1).astype(float) + 0.5) / 2.0**32)
+    lower_tail = special(bits).ndtri(((bits >> 1).astype(float) + 0.5) / 2.0**32)
     return library(bits).where(bits % 2 == 1, lower_tail, -lower_tail)
-
-
-def _normal_quantile(p: Array) -> Array:
-    if isinstance(p, jax.Array):
-        return jax.scipy.special.ndtri(p)
-    # SciPy is slow to import.
-    from scipy.special import ndtri
-
-    return ndtri(p)

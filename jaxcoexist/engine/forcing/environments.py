@@ -12,6 +12,7 @@ from jaxcoexist.contract.model import Arrays
 from jaxcoexist.contract.structure import ParameterSpec
 from jaxcoexist.env._base import Cycle, Environment
 from jaxcoexist.env._distributions import Distribution
+from jaxcoexist.numerics.arrays import library
 
 
 def fields_of(spec: ParameterSpec, leaves: Arrays) -> Arrays:
@@ -38,7 +39,7 @@ def values(
     if spec.varies_as(Cycle):
         drivers = jnp.expand_dims(drivers, range(1, 1 + len(spec.shape)))
     found = spec.environment._value(spec.environment._prepare(fields) if table is None else table, drivers)
-    return jnp.broadcast_to(found, (len(drivers), *spec.shape))
+    return library(found).broadcast_to(found, (len(drivers), *spec.shape))
 
 
 def _correlate(spec: ParameterSpec, rho: jax.Array, z: jax.Array) -> jax.Array:
@@ -46,6 +47,7 @@ def _correlate(spec: ParameterSpec, rho: jax.Array, z: jax.Array) -> jax.Array:
     size = math.prod(spec.local_shape)
     if size == 1:
         return z
-    common = z.mean(axis=range(1, 1 + len(spec.local_shape)), keepdims=True)
+    common = z.mean(axis=tuple(range(1, 1 + len(spec.local_shape))), keepdims=True)
     # The symmetric square root of the correlation matrix: smooth through zero, and valid below it.
-    return jnp.sqrt(1 - rho) * (z - common) + jnp.sqrt(jnp.maximum(1 + (size - 1) * rho, 0)) * common
+    xp = library(rho)
+    return xp.sqrt(1 - rho) * (z - common) + xp.sqrt(xp.maximum(1 + (size - 1) * rho, 0)) * common

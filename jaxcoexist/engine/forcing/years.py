@@ -36,13 +36,18 @@ class _Chunk(NamedTuple):
     last: Array
 
 
-def correlated_values(spec: ParameterSpec, arrays: tuple[Arrays, jax.Array, jax.Array]) -> _Chunk:
-    """From the fields, the normals of the year before, and independent normals for each year."""
+def _autoregressed(_: None, arrays: tuple[Arrays, jax.Array, jax.Array]) -> jax.Array:
     fields, before, fresh = arrays
-    if not is_traced(fields["autocorrelation"]) and not fields["autocorrelation"]:
-        return _Chunk(environments.values(spec, fields, fresh), fresh[-1])
-    last, normals = lax.scan(lambda z, new: (environments.autoregress(fields, z, new),) * 2, before, fresh)
-    return _Chunk(environments.values(spec, fields, normals), last)
+    return lax.scan(lambda z, new: (environments.autoregress(fields, z, new),) * 2, before, fresh)[1]
+
+
+def _correlated(spec: ParameterSpec, fields: Arrays, before: Array, fresh: Array) -> _Chunk:
+    """From the normals of the year before, and independent normals for each year."""
+    arrays = fields, before, fresh
+    if is_traced(fields["autocorrelation"]) or fields["autocorrelation"]:
+        fresh = _autoregressed(None, arrays) if is_traced(arrays) else compiling.run_once(_autoregressed, None, arrays)
+    with np.errstate(all="ignore"):
+        return _Chunk(environments.values(spec, fields, fresh).astype(fresh.dtype), fresh[-1])
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ class _Stream:
 def _chunk(stream: _Stream, first: int, stop: int, before: bytes) -> _Chunk:
     fresh = stream.normals(first, stop)
     last = np.frombuffer(before, fresh.dtype).reshape(stream.spec.draw_shape)
-    return compiling.run_once(correlated_values, stream.spec, (stream.fields, last, fresh))
+    return _correlated(stream.spec, stream.fields, last, fresh)
 
 
 class _Reader:
@@ -149,9 +154,7 @@ class Years:
             return spec.in_order(stream.normals(first, stop), self._order)
         if not stream.identity:
             normals = jax.numpy.asarray(stream.normals(-1, stop))
-            return spec.in_order(
-                correlated_values(spec, (stream.fields, normals[0], normals[1:])).values[first:], self._order
-            )
+            return spec.in_order(_correlated(spec, stream.fields, normals[0], normals[1:]).values[first:], self._order)
         if stream.name not in self._readers:
             self._readers[stream.name] = _Reader(stream)
         return spec.in_order(self._readers[stream.name].values(first, stop), self._order)

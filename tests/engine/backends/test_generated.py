@@ -26,7 +26,7 @@ SEEDS = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
 SHORT = {"burn_in": 100, "steps": 250, "invaders": 1}
 OVER = {"Y1": [2, 3, 4], "Y2": [2, 5]}
 RECORD = np.random.default_rng(0).uniform(0.2, 0.8, (37, 2))
-ONE_YEAR = Span(np.zeros(1), np.zeros(1), np.array([0, 1]))
+ONE_YEAR = Span(np.zeros(1), np.zeros(1), np.array([0, 1]), np.zeros(1, int))
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,9 @@ class Once:
 
     def close(self, carry, fixed, block):
         return carry
+
+    def summary(self, carry):
+        return Carry(None, None)
 
 
 def generated_values(function, *arrays):
@@ -146,6 +149,9 @@ class Collatz:
     def close(self, carry, fixed, block):
         return carry._replace(own=carry.own | {"total": carry.own["total"] / block})
 
+    def summary(self, carry):
+        return Carry(None, carry.own["total"])
+
 
 def by_hand(n, weight, years, lengths):
     total, seen = weight, []
@@ -172,13 +178,17 @@ def both_back_ends():
 def test_both_back_ends_follow_a_plain_loop(both_back_ends, lengths, seed):
     rng = np.random.default_rng(seed)
     fixed = {"n": rng.integers(1, 12, (1, 64)), "weight": rng.random((3, 1))}
-    span = Span(rng.random(sum(lengths)), np.arange(len(lengths)) + 2.0, np.cumsum([0, *lengths]))
+    batches = np.arange(len(lengths)) // 2
+    span = Span(rng.random(sum(lengths)), np.arange(len(lengths)) + 2.0, np.cumsum([0, *lengths]), batches)
     cells = [[by_hand(n, weight, span.years, lengths) for n in fixed["n"][0]] for weight in fixed["weight"][:, 0]]
     for compiled in both_back_ends:
-        carry, records = compiled.advance(compiled.start(fixed, columns=3, rows=64), fixed, span)
+        carry, records, summaries = compiled.advance(compiled.start(fixed, columns=3, rows=64), fixed, span)
         np.testing.assert_allclose(carry.own["total"], [[cell[0] for cell in row] for row in cells], rtol=1e-11)
         np.testing.assert_allclose(records["seen"].T, [[row[k][1] for row in cells] for k in range(64)], rtol=1e-11)
         assert (carry.own["odd"] == (fixed["weight"] > 0.5) ^ bool(sum(lengths) % 2)).all()
+        after_a_batch = by_hand(fixed["n"][0, 0], fixed["weight"][0, 0], span.years, lengths[:2])[0]
+        assert summaries.own[0, 0, 0] == pytest.approx(after_a_batch, rel=1e-11)
+        np.testing.assert_array_equal(summaries.own[-1], carry.own["total"])
 
 
 @pytest.mark.parametrize(

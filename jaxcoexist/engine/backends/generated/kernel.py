@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxcoexist.engine.backends import threads
 from jaxcoexist.engine.backends.generated import machine, printer
 from jaxcoexist.engine.backends.generated.llvm import INT64
 from jaxcoexist.engine.backends.generated.program import Buffer, Program
-from jaxcoexist.engine.backends.interface import Carry, Request, Span, Traced
+from jaxcoexist.engine.backends.interface import Advanced, Carry, Request, Span, Traced
 from jaxcoexist.engine.symbolic.unroll import Nodes
 from jaxcoexist.numerics import interpreter
 from jaxcoexist.numerics.arrays import Tree
@@ -34,6 +34,7 @@ class ObjectCode(NamedTuple):
     scratch: int
     carry: Carry
     record: Tree
+    summary: Carry
 
 
 def build(request: Request, target: machine.Target | None = None) -> ObjectCode:
@@ -50,6 +51,7 @@ def build(request: Request, target: machine.Target | None = None) -> ObjectCode:
         scratch=max(function.scratch for function in printed.values()),
         carry=traced.carry,
         record=traced.record,
+        summary=traced.summary,
     )
 
 
@@ -96,9 +98,10 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
     constants = [program.read(buffer) for buffer in _fixed_buffers(program, fixed)]
     first = [program.read(buffer) for buffer in _carry_buffers(program, traced.carry, fixed)]
     years, blocks = _time_buffers(program, a_year), _time_buffers(program, a_block)
-    edges, count = (program.buffer((), INT64, by_column=False, by_row=False) for _ in range(2))
+    edges, batches, count = (program.buffer((), INT64, by_column=False, by_row=False) for _ in range(3))
     outputs = _carry_buffers(program, traced.carry, fixed)
     records = _cell_buffers(program, traced.record, by_column=_has_columns(fixed))
+    summaries = {place: program.buffer_like(outputs[place]) for place in jax.tree.leaves(traced.summary)}
 
     def year(time: Nodes, carry: list[Nodes]) -> list[Nodes]:
         results = program.call_regrouped(traced.step, [*carry, *constants, *(program.read(x, time) for x in years)])
@@ -118,7 +121,10 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
             middle = program.after_whole_strides(start, stop, _YEARS_A_PASS)
             start, carry = middle, program.count(start, middle, several_years, carry, changes, stride=_YEARS_A_PASS)
         carry = program.count(start, stop, year, carry, changes)
-        return program.call(traced.close, [*carry, *constants, *(program.read(x, number) for x in blocks)])
+        carry = program.call(traced.close, [*carry, *constants, *(program.read(x, number) for x in blocks)])
+        for place, buffer in summaries.items():
+            program.write(buffer, carry[place], program.read(batches, number))
+        return carry
 
     changes = _changes(traced.step, traced.close, count=len(first))
     last = program.count(program.whole_number(0), program.read(count), block, first, changes=changes)
@@ -129,8 +135,6 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
 
 class Generated:
     """Object code, loaded. Its buffers come in the order in which the programs above declare them."""
-
-    takes_any_columns: ClassVar[bool] = True
 
     def __init__(self, built: ObjectCode) -> None:
         self._built, self.granule = built, built.lanes
@@ -144,15 +148,16 @@ class Generated:
         self._call(self._start, [*jax.tree.leaves(fixed), *carry], columns=columns, rows=rows, years=0)
         return jax.tree.unflatten(self._carry_tree, carry)
 
-    def advance(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
-        given, years = jax.tree.leaves((fixed, carry)), int(span.edges[-1])
+    def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced:
+        given, years, batches = jax.tree.leaves((fixed, carry)), int(span.edges[-1]), int(span.batches[-1]) + 1
         columns, rows = (max(x.shape[axis] for x in given) for axis in (-2, -1))
         after = self._blank_carry(columns, rows)
         records = jax.tree.map(lambda x: np.empty((years, *x.shape, columns, rows), x.dtype), self._built.record)
-        times = span.years, span.blocks, span.edges.astype(INT64), np.array(len(span.edges) - 1, INT64)
-        buffers = [*given, *jax.tree.leaves((times, after, records))]
+        summaries = jax.tree.map(lambda k: np.empty((batches, *after[k].shape), after[k].dtype), self._built.summary)
+        counters = [np.asarray(x, INT64) for x in (span.edges, span.batches, len(span.batches))]
+        buffers = [*given, *jax.tree.leaves((span.years, span.blocks, counters, after, records, summaries))]
         self._call(self._advance, buffers, columns=columns, rows=rows, years=years)
-        return jax.tree.unflatten(self._carry_tree, after), records
+        return Advanced(jax.tree.unflatten(self._carry_tree, after), records, summaries)
 
     def _blank_carry(self, columns: int, rows: int) -> list[np.ndarray]:
         shared = [np.empty((*x.shape, 1, rows), x.dtype) for x in self._shared]

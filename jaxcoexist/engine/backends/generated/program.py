@@ -129,6 +129,9 @@ class Program(Graph):
         self.buffers.append(Buffer(len(self.buffers), shape, np.dtype(dtype), by_column, by_row))
         return self.buffers[-1]
 
+    def buffer_like(self, other: Buffer) -> Buffer:
+        return self.buffer(other.shape, other.dtype, by_column=other.by_column, by_row=other.by_row)
+
     def read(self, buffer: Buffer, time: Nodes | None = None) -> Nodes:
         when = () if time is None else (int(time),)
         nodes = [self.add(Node("read", when, (buffer, entry))) for entry in range(math.prod(buffer.shape))]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float
 from jaxcoexist.engine.dynamics.ode import methods
 from jaxcoexist.engine.dynamics.ode.methods import Slopes, Step, Vector
 from jaxcoexist.engine.dynamics.ode.system import Piece, Scalar, Season, System, joined
+from jaxcoexist.numerics.arrays import choose
 
-Nest = TypeVar("Nest")
 #: The relative error that a step is allowed.
 TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
 # A step is this share of the longest that its error would allow, and changes within these factors.
@@ -78,10 +78,6 @@ class Stride(NamedTuple):
     slopes: Slopes
     pace: Pace
     tally: Tally
-
-
-def choose(condition: jax.Array, new: Nest, old: Nest) -> Nest:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
 def largest(*arrays: jax.Array) -> Scalar:

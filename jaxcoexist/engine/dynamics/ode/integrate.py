@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Bool, Float
 
 from jaxcoexist.engine.dynamics.ode import control
-from jaxcoexist.engine.dynamics.ode.control import GAVE_UP, STUCK, Leg, Pace, Stride, Tally, choose, largest
+from jaxcoexist.engine.dynamics.ode.control import GAVE_UP, STUCK, Leg, Pace, Stride, Tally, largest
 from jaxcoexist.engine.dynamics.ode.methods import Vector
 from jaxcoexist.engine.dynamics.ode.system import Events, Piece, Scalar, System, joined
+from jaxcoexist.numerics.arrays import choose
 
 Truth = Bool[jax.Array, ""]
 # As a share of the piece, how closely a switch is located. It is some hundred times the rounding of the time.
