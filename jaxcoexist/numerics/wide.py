@@ -2,20 +2,23 @@
 
 A wide number is ``mantissa * exp(exponent)``. In the ordinary range the exponent is zero and the arithmetic is
 that of plain floats. The function is traced, and each primitive is replaced by a rule for such pairs.
+
+Most equations use a density only as in ``1 + alpha @ N`` or ``exp(-alpha @ N)``, where it is no loss if it underflows.
+So a density is also followed as a plain float. Where that will do it is used, and the compiler drops the wide work.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcoexist.numerics import jaxprs
 from jaxcoexist.numerics.interpreter import Pass, Rule, guarded
@@ -26,15 +29,22 @@ from jaxcoexist.numerics.interpreter import Pass, Rule, guarded
 class Wide:
     mantissa: jax.Array
     exponent: jax.Array
+    #: The same as a float, which may have underflowed to zero. None if the equations may have magnified that loss.
+    rounded: jax.Array | None = None
+    #: Whether a constant has since been added, beside which the loss is nothing.
+    is_exact: bool = field(default=False, metadata={"static": True})
 
 
 Number = Wide | jax.Array
 _POWERS = {"square": 2.0, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
 # Any new mantissa can be raised to this power, with room to spare.
 _MOST_PLAIN_POWER = 3
+# The largest log that is turned into a float, in reaches.
+_HIGHEST = 7.9
+_KEEPING_SCALE = jaxprs.MOVES | {"add", "add_any", "sub", "reduce_sum", "neg", "abs", "max", "min", "stop_gradient"}
 
 
-def _reach(x: jax.Array) -> float:
+def _reach(x: jax.Array | np.ndarray) -> float:
     """The largest log of a new mantissa: an eighth of the float's range, so that several can be multiplied."""
     return float(np.log(jnp.finfo(x.dtype).max)) / 8
 
@@ -50,7 +60,23 @@ def exp(x: jax.Array) -> Wide:
     return Wide(lax.exp(x - exponent), exponent)
 
 
+def density(log_x: jax.Array) -> Wide:
+    """``exp``, also as a float. That stops near the largest float, so the caller must flag numbers as large."""
+    top = _HIGHEST * _reach(log_x)
+    return replace(exp(log_x), rounded=lax.exp(lax.select(log_x > top, lax.full_like(log_x, top), log_x)))
+
+
+def _narrowed(x: Number) -> Number:
+    return rounded(x) if isinstance(x, Wide) and x.is_exact else x
+
+
+def rounded(x: Number) -> jax.Array:
+    """As a float, for a use in which a very small number is as good as zero."""
+    return x.rounded if isinstance(x, Wide) and x.rounded is not None else plain(x)
+
+
 def log(x: Number) -> jax.Array:
+    x = _narrowed(x)
     return safe_log(x.mantissa) + x.exponent if isinstance(x, Wide) else safe_log(x)
 
 
@@ -60,10 +86,11 @@ def is_wide(x: object) -> bool:
 
 def plain(x: Number) -> jax.Array:
     """As a float. A number too small for one comes out very small, and not zero."""
+    x = _narrowed(x)
     if not isinstance(x, Wide):
         return x
     reach = _reach(x.mantissa)
-    return x.mantissa * lax.exp(jnp.clip(x.exponent, -4 * reach, 7.9 * reach))
+    return x.mantissa * lax.exp(jnp.clip(x.exponent, -4 * reach, _HIGHEST * reach))
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -80,7 +107,7 @@ def log_of(function: Callable[[], Any]) -> jax.Array:
 
 
 def _widen(x: Number) -> Wide:
-    return x if isinstance(x, Wide) else Wide(x, jnp.zeros_like(x))
+    return Wide(x.mantissa, x.exponent) if isinstance(x, Wide) else Wide(x, jnp.zeros_like(x))
 
 
 def _widen_floats(x: Number) -> Number:
@@ -207,7 +234,7 @@ def _converted(equation: JaxprEqn, operands: list[Number]) -> list[Number]:
 
 
 def _exponential(equation: JaxprEqn, operands: list[Number]) -> Sequence[Number]:
-    return [exp(plain(operands[0]))] if jaxprs.is_float(equation.outvars[0]) else jaxprs.bind(equation, operands)
+    return [exp(rounded(operands[0]))] if jaxprs.is_float(equation.outvars[0]) else jaxprs.bind(equation, operands)
 
 
 def _custom(call: JaxprEqn, operands: list[Number]) -> list[Number]:
@@ -225,6 +252,37 @@ def _custom(call: JaxprEqn, operands: list[Number]) -> list[Number]:
 
 def _loop(loop: JaxprEqn, operands: list[Number]) -> list[Number]:
     return _PASS.carry_through(loop, operands, carried=_widen_floats)
+
+
+def _keeps_loss_small(name: str, operands: list[Number]) -> bool:
+    """Whether a primitive on rounded operands is still wrong by no more than an underflow."""
+    wide = [x for x in operands if isinstance(x, Wide)]
+    if any(x.rounded is None for x in wide):
+        return False
+    if name == "div" and is_wide(_narrowed(operands[1])):
+        return False
+    # The product of two densities can overflow where neither does.
+    return len(wide) == 1 if name in ("mul", "div", "dot_general") else name in _KEEPING_SCALE
+
+
+def _adds_constant(equation: JaxprEqn) -> bool:
+    """One that is not itself tiny. A parameter will not do, since it may be zero."""
+    if equation.primitive.name not in ("add", "sub"):
+        return False
+    constants = [np.asarray(x.val, x.aval.dtype) for x in equation.invars if isinstance(x, Literal)]
+    return any((abs(x) > np.exp(-_reach(x))).all() for x in constants)
+
+
+def _also_rounded(rule: Rule[Number]) -> Rule[Number]:
+    def both(equation: JaxprEqn, operands: list[Number]) -> Sequence[Number]:
+        results = rule(equation, operands)
+        if not _keeps_loss_small(equation.primitive.name, operands):
+            return results
+        floats = jaxprs.bind(equation, [rounded(x) for x in operands])
+        is_exact = _adds_constant(equation) or all(x.is_exact for x in operands if isinstance(x, Wide))
+        return [replace(_widen(x), rounded=y, is_exact=is_exact) for x, y in zip(results, floats, strict=True)]
+
+    return both
 
 
 def _if_any_is_wide(rule: Rule[Number]) -> Rule[Number]:
@@ -245,7 +303,7 @@ _RULES: dict[str, Rule[Number]] = {
 }
 _PASS: Pass[Number] = Pass(
     rules={
-        **{name: _if_any_is_wide(rule) for name, rule in _RULES.items()},
+        **{name: _if_any_is_wide(_also_rounded(rule)) for name, rule in _RULES.items()},
         **dict.fromkeys(jaxprs.CUSTOM, _custom),
         "exp": _exponential,
     },

@@ -54,11 +54,11 @@ class Map(Dynamics[Residents, Arrays]):
             found = space.evaluate(values, variables)
             return found._replace(growth=_not_negative(found.growth))
         own_log = has_own_log_growth(self.plan.structure.kind)
-        numbers = {name: wide.exp(x) if space.is_density(name) else x for name, x in variables.items()}
+        numbers = {name: wide.density(x) if space.is_density(name) else x for name, x in variables.items()}
         found = wide.call(functools.partial(space.evaluate, values, log=own_log), numbers)
         return Evaluation(
             factors={name: wide.plain(x) for name, x in found.factors.items()},
-            growth=(wide.plain if own_log else wide.log)(found.growth),
+            growth=(wide.rounded if own_log else wide.log)(found.growth),
             other={name: (wide.log if space.is_density(name) else wide.plain)(x) for name, x in found.other.items()},
         )
 
