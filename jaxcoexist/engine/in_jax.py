@@ -118,11 +118,13 @@ def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Blo
     times = schedule.burn_in + numbers[:, None] * schedule.block + np.arange(schedule.block)
     is_real = (times >= 0) & (times < schedule.burn_in + schedule.steps)
 
+    # Stacking a year's intermediate values takes longer, to compile and to run, than working them out again.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def year(carry: State, now: tuple[Year, jax.Array]) -> tuple[State, None]:
         after, _ = simulation.step(carry, cell, now[0])
         return after if is_real.all() else jax.tree.map(functools.partial(jnp.where, now[1]), after, carry), None
 
-    # Reverse mode then keeps one state a block, and not every year's intermediate values.
+    # Reverse mode then keeps one state a block, and not one a year.
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(carry: State, now: tuple[Year, jax.Array, Block]) -> tuple[State, Tree]:
         carry = simulation.close(lax.scan(year, carry, now[:2])[0], cell, now[2])
