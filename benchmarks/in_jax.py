@@ -41,14 +41,14 @@ def _seconds(work: Callable[[], object]) -> float:
 
 def compiling_and_running(function: Rates, alpha: np.ndarray) -> tuple[float, float]:
     call = functools.partial(jax.jit(function), alpha)
-    first, *later = (_seconds(call) for _ in range(4))
+    first, *later = (_seconds(call) for _ in range(10))
     return first - min(later), min(later)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     print("| species | what | compiling, s | by hand | running, s | by hand |\n|---|---|---|---|---|---|")
-    for count in (2, 30):
+    for count in (2, 10, 30):
         alpha = 0.8 * np.eye(count) + 0.2 * np.random.default_rng(0).random((count, count))
         for what, functions in (("rates", (library, by_hand)), ("gradient", (jax.grad(library), jax.grad(by_hand)))):
             ours, theirs = (compiling_and_running(function, alpha) for function in functions)

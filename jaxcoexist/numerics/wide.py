@@ -44,7 +44,7 @@ _HIGHEST = 7.9
 _KEEPING_SCALE = jaxprs.MOVES | {"add", "add_any", "sub", "reduce_sum", "neg", "abs", "max", "min", "stop_gradient"}
 
 
-def _reach(x: jax.Array | np.ndarray) -> float:
+def _reach(x: jax.Array) -> float:
     """The largest log of a new mantissa: an eighth of the float's range, so that several can be multiplied."""
     return float(np.log(jnp.finfo(x.dtype).max)) / 8
 
@@ -86,7 +86,6 @@ def is_wide(x: object) -> bool:
 
 def plain(x: Number) -> jax.Array:
     """As a float. A number too small for one comes out very small, and not zero."""
-    x = _narrowed(x)
     if not isinstance(x, Wide):
         return x
     reach = _reach(x.mantissa)
@@ -107,6 +106,7 @@ def log_of(function: Callable[[], Any]) -> jax.Array:
 
 
 def _widen(x: Number) -> Wide:
+    """A bare pair, which has the same form whatever it came from."""
     return Wide(x.mantissa, x.exponent) if isinstance(x, Wide) else Wide(x, jnp.zeros_like(x))
 
 
@@ -266,21 +266,21 @@ def _keeps_loss_small(name: str, operands: list[Number]) -> bool:
 
 
 def _adds_constant(equation: JaxprEqn) -> bool:
-    """One that is not itself tiny. A parameter will not do, since it may be zero."""
-    if equation.primitive.name not in ("add", "sub"):
-        return False
-    constants = [np.asarray(x.val, x.aval.dtype) for x in equation.invars if isinstance(x, Literal)]
-    return any((abs(x) > np.exp(-_reach(x))).all() for x in constants)
+    """A parameter will not do, since it may be zero."""
+    constants = (x.val for x in equation.invars if isinstance(x, Literal))
+    return equation.primitive.name in ("add", "sub") and any(np.all(np.asarray(x) != 0) for x in constants)
 
 
 def _also_rounded(rule: Rule[Number]) -> Rule[Number]:
     def both(equation: JaxprEqn, operands: list[Number]) -> Sequence[Number]:
-        results = rule(equation, operands)
         if not _keeps_loss_small(equation.primitive.name, operands):
-            return results
+            return rule(equation, operands)
         floats = jaxprs.bind(equation, [rounded(x) for x in operands])
-        is_exact = _adds_constant(equation) or all(x.is_exact for x in operands if isinstance(x, Wide))
-        return [replace(_widen(x), rounded=y, is_exact=is_exact) for x, y in zip(results, floats, strict=True)]
+        if _adds_constant(equation):
+            return [replace(_fit_for(_widen(floats[0]), _MOST_PLAIN_POWER), rounded=floats[0], is_exact=True)]
+        is_exact = all(x.is_exact for x in operands if isinstance(x, Wide))
+        results = zip(rule(equation, operands), floats, strict=True)
+        return [replace(_widen(x), rounded=y, is_exact=is_exact) for x, y in results]
 
     return both
 

@@ -36,7 +36,7 @@ def test_every_rewriting_keeps_a_function_s_values(names, seed):
     function = mixed(names, seed)
 
     def every_way(points):
-        widened = jax.vmap(lambda x: wide.plain(wide.call(function, wide.exp(jnp.log(x)))))(points)
+        widened = jax.vmap(lambda x: wide.plain(wide.call(function, wide.density(jnp.log(x)))))(points)
         restored = jax.vmap(lambda x: cancellation.accurately(function, x))(points)
         return jax.vmap(function)(points), widened, restored
 
