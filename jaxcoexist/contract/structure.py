@@ -122,6 +122,13 @@ class Structure:
     def spec(self, leaf: str) -> ParameterSpec:
         return next(spec for spec in self.specs if spec.name == leaf.partition(".")[0])
 
+    def bounds(self, leaf: str) -> tuple[float, float]:
+        spec = self.spec(leaf)
+        if spec.environment is None:
+            return spec.bounds
+        field = spec.environment._parameters()[leaf.partition(".")[2]]
+        return field.low, field.high
+
     def build(self, values: Mapping[str, Any]) -> Model:
         """The model of one year, whose parameters are plain arrays."""
         own = {"species": tuple(range(1, self.count + 1)), "_species_given": False, "_writes": self.writes}

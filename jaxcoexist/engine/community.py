@@ -14,6 +14,7 @@ from jaxcoexist.contract.structure import Structure, split
 from jaxcoexist.engine.plan import START, START_OTHER, Mode, Override, Plan
 from jaxcoexist.engine.symbolic.dependence import dependence, is_symmetric
 from jaxcoexist.engine.symbolic.inert import check_absent_is_inert
+from jaxcoexist.engine.symbolic.smoothness import is_smooth_in
 from jaxcoexist.engine.symbolic.timing import setting_periods
 from jaxcoexist.engine.symbolic.tracing import TracedEquations, trace_equations
 
@@ -78,6 +79,7 @@ class Community:
         self.leaves[START] = self.leaves[START] * self.present
         # What matters with more residents includes what matters with fewer, and is worked out less often.
         judged = tuple(j != self.invader for j in range(count)) if masked else self.present
+        self._judged = judged
         self.dependence = dependence(self.equations, judged, self.invader)
         if self.invader is not None:
             check_absent_is_inert(self.equations, self.leaves, judged, self.invader)
@@ -124,6 +126,12 @@ class Community:
             or self.masked
             or self._reaches(override, self.dependence.invader)
         )
+
+    def is_smooth_in(self, override: Override) -> bool:
+        """Whether the invader's growth can be interpolated between some values of a parameter of its own."""
+        if self.invader is None or not self.dependence.is_faithful or not self._is_entrywise(override.leaf):
+            return False
+        return is_smooth_in(self.equations, self._judged, self.invader, override.leaf)
 
     def can_jump(self, override: Override) -> bool:
         """Whether it reaches a step function, directly or through the state, or sets one of several periods."""

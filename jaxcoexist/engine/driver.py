@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxcoexist.engine import backends, progress
 from jaxcoexist.engine.backends.interface import Carry, Process
@@ -26,6 +27,14 @@ _LEAST_SECONDS = 0.004
 _VALUES_A_CALL = 2**21
 
 
+class _Kept(NamedTuple):
+    """The summaries of one call, from the ``first`` stretch that it reached into."""
+
+    first: int
+    rows: Int[np.ndarray, " row"]
+    summaries: Carry
+
+
 class Driver:
     """It holds the carry of the rows that are still ``going``. How a run is cut into calls never changes its result."""
 
@@ -41,8 +50,7 @@ class Driver:
         columns = max(x.shape[-2] for x in jax.tree.leaves(cells))
         #: Of the rows that are going, and then of some copies that fill the back end's last group.
         self.carry = self._compiled.start(self._cells, columns=columns, rows=len(padded))
-        # For the burn-in and each batch so far, the rows that were going and their summary.
-        self._summaries = {0: (self.going, process.summary(self.carry))}
+        self._kept = [_Kept(0, self.going, jax.tree.map(lambda x: x[None], process.summary(self.carry)))]
         self._blocks_a_call, self._values_a_block = 1, _size(example.years)
 
     def read(self, part: Tree) -> Tree:
@@ -51,8 +59,10 @@ class Driver:
 
     def summaries(self) -> Carry:
         """Of the rows that are going, as (stretch, ..., column, row). The first stretch is the burn-in."""
-        each = [of_rows(summary, np.searchsorted(rows, self.going)) for rows, summary in self._summaries.values()]
-        return jax.tree.map(lambda *x: np.stack(x), *each)
+        each = [of_rows(kept.summaries, np.searchsorted(kept.rows, self.going)) for kept in self._kept]
+        # A call may have ended within a stretch, which the next one then went on with.
+        counts = [*np.diff([kept.first for kept in self._kept]), None]
+        return jax.tree.map(lambda *parts: np.concatenate([x[:n] for x, n in zip(parts, counts, strict=True)]), *each)
 
     def change(self, extras: Mapping[str, np.ndarray]) -> None:
         """Give new extras, which are for all the rows."""
@@ -82,14 +92,12 @@ class Driver:
             span, began = self.timeline.span(now), time.perf_counter()
             self.carry, records, summaries = self._compiled.advance(self.carry, self._cells, span)
             self._pace(now, time.perf_counter() - began, _size(records))
-            self._keep(summaries, first=self.timeline.stretch_of(now.start), count=span.batches[-1] + 1)
+            self._keep(_Kept(self.timeline.stretch_of(now.start), self.going, summaries))
             self._meter((now.stop - self.timeline.blocks.start) / len(self.timeline.blocks))
             yield self.read(records)
 
-    def _keep(self, summaries: Carry, first: int, count: int) -> None:
-        arrays, tree = jax.tree.flatten(summaries)
-        for number in range(count):
-            self._summaries[first + number] = self.going, tree.unflatten([x[number] for x in arrays])
+    def _keep(self, new: _Kept) -> None:
+        self._kept = [*(kept for kept in self._kept if kept.first < new.first), new]
 
     def _pace(self, last: range, seconds: float, recorded: int) -> None:
         a_second = len(last) / max(seconds, 1e-6)

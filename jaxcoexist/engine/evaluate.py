@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.fold import Fold, Regrouping, Results, Values, take_rows
 from jaxcoexist.engine.forcing.environments import has_table
 from jaxcoexist.engine.forcing.parameters import with_memory
+from jaxcoexist.engine.interpolation import interpolations
 from jaxcoexist.engine.plan import Mode, Plan
 from jaxcoexist.engine.run import Run
 from jaxcoexist.engine.settings import Settings
@@ -36,6 +37,8 @@ class Job:
     #: How many runs it makes, for the progress bar.
     runs: int = 1
     differentiates: bool = False
+    #: Whether it can be given a ``Run`` with an ``interpolation``.
+    interpolates: bool = False
 
 
 def evaluate(
@@ -70,16 +73,29 @@ def _of_rows(arrays: Sequence[np.ndarray], rows: np.ndarray | slice | None) -> l
     return [x if rows is None or len(x) == 1 else x[rows] for x in arrays]
 
 
+def _attempts(job: Job, run: Run, arrays: list[np.ndarray]) -> Iterator[Run]:
+    """The ways to do a job, from the fastest to the most robust."""
+    along = [(override, x) for override, x in zip(run.plan.overrides, arrays, strict=True) if x.shape[1] > 1]
+    if job.interpolates and dynamics_for(run.plan).shares_residents and len(along) == 1:
+        ((override, values),) = along
+        if (values == values[0]).all() and run.community.is_smooth_in(override):
+            for interpolation in interpolations(values[0], run.plan.structure.bounds(override.leaf)):
+                yield dataclasses.replace(run, interpolation=interpolation)
+    yield run
+    if (robust := run.plan.robust(differentiated=job.differentiates)) != run.plan:
+        yield dataclasses.replace(run, plan=robust)
+
+
 def _retrying(job: Job, run: Run, arrays: list[np.ndarray]) -> Results:
     with progress.task(runs=1):
-        results = _in_parts(job, run, arrays)
-        retry, plan = results.pop(RETRY, np.zeros((1, 1), bool)), run.plan.robust(differentiated=job.differentiates)
-        if plan.mode.stiff and "status" in results:
-            retry = retry & (results["status"] != Status.UNBOUNDED)
-        if retry.any() and plan != run.plan:
-            again = _of_rows(arrays, np.flatnonzero(retry.any(axis=1)))
-            _replace(results, retry, _in_parts(job, dataclasses.replace(run, plan=plan), again))
-    return results
+        attempts = _attempts(job, run, arrays)
+        results = _in_parts(job, next(attempts), arrays)
+        while RETRY in results and (retry := results[RETRY].copy()).any() and (attempt := next(attempts, None)):
+            if attempt.plan.mode.stiff and "status" in results:
+                retry &= results["status"] != Status.UNBOUNDED
+            if len(rows := np.flatnonzero(retry.any(axis=1))):
+                _replace(results, retry, _in_parts(job, attempt, _of_rows(arrays, rows)))
+    return {name: x for name, x in results.items() if name != RETRY}
 
 
 def _weight(plan: Plan) -> int:
@@ -92,9 +108,12 @@ def _weight(plan: Plan) -> int:
 def _in_parts(job: Job, run: Run, arrays: list[np.ndarray]) -> Results:
     """From (row, column) arrays to results as (row, column, ...), with few enough cells at a time for the memory."""
     rows, columns = np.broadcast_shapes((1, 1), *(x.shape for x in arrays))
-    shares = dynamics_for(run.plan).shares_residents
-    regrouping = Regrouping.of(rows, columns, shares_residents=shares)
-    arrays = [regrouping.apply(x) for x in arrays]
+    if run.interpolation:
+        regrouping, nodes = Regrouping((rows, columns), 1, columns), run.interpolation.nodes
+        arrays = [np.broadcast_to(nodes, (rows, len(nodes))) if x.shape[1] > 1 else x for x in arrays]
+    else:
+        regrouping = Regrouping.of(rows, columns, shares_residents=dynamics_for(run.plan).shares_residents)
+        arrays = [regrouping.apply(x) for x in arrays]
     size = max(
         1, devices.cells_at_once(run.settings.device) // (max(job.weight, _weight(run.plan)) * regrouping.columns)
     )

@@ -15,11 +15,13 @@ from jaxcoexist.engine.plan import START
 Values = Mapping[Key, np.ndarray]
 Results = dict[str, np.ndarray]
 _ENOUGH_ROWS, _FEWEST_COLUMNS, _MOST_COLUMNS = 32, 2, 128
+# An axis of this length has columns enough by itself, and only along one axis can they be interpolated.
+_LONG_AXIS = 64
 
 
 @dataclass(frozen=True)
 class Fold:
-    """A grid of cells as rows, whose residents differ, and columns, which share their row's residents."""
+    """A grid of cells as rows, whose residents may differ, and columns, which share their row's residents."""
 
     shape: tuple[int, ...]
     row_axes: tuple[int, ...]
@@ -31,8 +33,9 @@ class Fold:
         moving = [
             np.broadcast_shapes((1,) * len(shape), v.shape) for e, v in community.arrange(values) if e.moves_residents
         ]
-        rows = tuple(axis for axis in range(len(shape)) if any(one[axis] > 1 for one in moving))
-        return cls(shape, rows, tuple(axis for axis in range(len(shape)) if axis not in rows))
+        columns = [axis for axis in range(len(shape)) if all(one[axis] == 1 for one in moving)]
+        columns = [axis for axis in columns if shape[axis] >= _LONG_AXIS][-1:] or columns
+        return cls(shape, tuple(axis for axis in range(len(shape)) if axis not in columns), tuple(columns))
 
     @property
     def cells(self) -> tuple[int, int]:

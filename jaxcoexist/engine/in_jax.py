@@ -14,21 +14,22 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.declared import is_traced
-from jaxcoexist.engine.backends.interface import Carry, Span
+from jaxcoexist.engine.backends.interface import Span
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.parameters import Year
 from jaxcoexist.engine.forcing.years import Years
-from jaxcoexist.engine.observers import Block, Extremes, Failures, Sums
+from jaxcoexist.engine.observers import Block, Extremes, Failures, Sums, Turns
 from jaxcoexist.engine.plan import Cell, Mode, Plan
 from jaxcoexist.engine.processes import Simulation, State
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings
+from jaxcoexist.engine.summing import Start, totals_of
 from jaxcoexist.engine.timeline import Timeline, in_precision
 from jaxcoexist.engine.timetable import schedules
-from jaxcoexist.engine.totals import INVADER_GROWTH, History, Totals
+from jaxcoexist.engine.totals import INVADER_GROWTH, Totals
 from jaxcoexist.numerics.arrays import Array, Tree
 from jaxcoexist.status import Status
 
@@ -99,11 +100,10 @@ def _each_invader(plan: Plan, schedule: Schedule, leaves: Arrays, span: Span, or
     def one(order: jax.Array) -> Rates:
         drivers = {spec.name: spec.in_order(span.years.drivers[spec.name], order) for spec in plan.structure.varying}
         cell = Cell.of(plan, leaves, order, {name: x[0] for name, x in drivers.items()}, schedule.ticks)
-        totals = _totals(
-            plan, schedule, jax.tree.map(jnp.asarray, cell), span.years._replace(drivers=drivers), span.blocks
-        )
         lengths = memory(plan.structure, schedule, lambda name: leaves[name].reshape(1, 1))
-        results = long_run_rate(totals._replace(history=totals.history._replace(memory=lengths)), plan, schedule)
+        years = span.years._replace(drivers=drivers)
+        totals = _totals(plan, schedule, jax.tree.map(jnp.asarray, cell), years, span.blocks, lengths)
+        results = long_run_rate(totals, plan, schedule)
         return Rates(*(results[name][0, 0] for name in Rates._fields))
 
     # A GPU would otherwise multiply float32 matrices in TF32, which keeps three digits.
@@ -111,8 +111,8 @@ def _each_invader(plan: Plan, schedule: Schedule, leaves: Arrays, span: Span, or
         return jax.vmap(one)(orders)
 
 
-def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Block) -> Totals:
-    observers = (Sums, Failures, Extremes)
+def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Block, memory: Array) -> Totals:
+    observers = (Sums, Failures, Extremes, *[Turns] * dynamics_for(plan).has_turns)
     simulation = Simulation(plan, observers, INVADER_GROWTH.observe, of_growth=True, weighted=schedule.belled)
     numbers = np.arange(schedule.first_block, schedule.first_blocks(1)[-1])
     times = schedule.burn_in + numbers[:, None] * schedule.block + np.arange(schedule.block)
@@ -128,7 +128,7 @@ def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Blo
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def block(carry: State, now: tuple[Year, jax.Array, Block]) -> tuple[State, Tree]:
         carry = simulation.close(lax.scan(year, carry, now[:2])[0], cell, now[2])
-        return carry, _kept(simulation, carry)
+        return carry, simulation.summary(carry)
 
     def by_block(x: jax.Array) -> jax.Array:
         missing = int(np.argmax(is_real[0])), int(np.argmax(is_real[-1, ::-1]))
@@ -137,17 +137,8 @@ def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Blo
     first = simulation.start(cell)
     last, kept = lax.scan(block, first, (jax.tree.map(by_block, years), is_real, blocks))
     ends = schedule.first_blocks(schedule.batches) - schedule.first_block
-    start = _kept(simulation, first)
-    sums, bands = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest])[ends][..., None, None], start, kept)
-    failed: Carry = simulation.observed(last, Failures)
-    return Totals(
-        sums=sums[1:],
-        weights=schedule.lengths(schedule.batches),
-        history=History.of(start[1].end[..., None, None], bands, memory=np.zeros((1, 1))),
-        failed=failed.shared | failed.own,
-        solver_error=simulation.observed(last, Sums).shared,
-    )
-
-
-def _kept(simulation: Simulation, carry: State) -> Tree:
-    return simulation.observed(carry, Sums).own, simulation.observed(carry, Extremes).shared
+    start, failed = simulation.summary(first), simulation.observed(last, Failures)
+    summaries = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest])[ends][..., None, None], start, kept)
+    levels = simulation.observed(first, Extremes).shared.end[..., None, None]
+    weights = in_precision(schedule.lengths(schedule.batches).astype(float))
+    return totals_of(simulation, summaries, Start(levels, memory), schedule, weights, failed.shared | failed.own)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
-from jaxcoexist.engine.dynamics.base import BlockResult, Dynamics, Terms
+from jaxcoexist.engine.dynamics.base import BlockResult, Dynamics, Lap, Terms
 from jaxcoexist.engine.dynamics.space import Levels, floor
 from jaxcoexist.numerics.arrays import Array, choose
 
@@ -38,6 +38,7 @@ class Report(NamedTuple):
     #: At the end of the block.
     levels: Levels
     sums: Terms
+    lap: Lap | None
     #: Whether the forcing is the same again after so many years.
     repeats_after: Callable[[Scalar], Truth]
 
@@ -115,6 +116,48 @@ class Extremes:
         before, fresh = state.shared, report.block.opens_batch
         band = before._replace(high=jnp.where(fresh, -np.inf, before.high), low=jnp.where(fresh, np.inf, before.low))
         return Carry(lax.stop_gradient(band.widened(report)), None)
+
+
+class Times(NamedTuple):
+    origin: Levels
+    #: Since the last turn ended.
+    open: Scalar
+    #: Of the turns that have ended in this batch.
+    closed: Scalar
+
+
+class TurnSums(NamedTuple):
+    open: Terms
+    closed: Terms
+    mean: Terms
+
+
+class Turns:
+    """The mean over whole turns, each of which ends where the community was at the end of the burn-in."""
+
+    by_batch: ClassVar[bool] = True
+
+    @staticmethod
+    def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Times, TurnSums]:
+        zero, none = jnp.zeros(()), jnp.zeros(terms)
+        return Carry(Times(dynamics.space.levels(variables), zero, zero), TurnSums(none, none, none))
+
+    @staticmethod
+    def update(dynamics: Dynamics, state: Carry[Times, TurnSums], report: Report) -> Carry[Times, TurnSums]:
+        assert report.lap is not None
+        block, (share, before, after) = report.block, report.lap
+
+        def added(old: Times | TurnSums, before: jax.Array, after: jax.Array) -> list[jax.Array]:
+            kept = jnp.where(block.opens_batch, 0, old.closed)
+            new = choose(share > 0, [after, kept + old.open + before], [old.open + after, kept])
+            return [jnp.where(block.in_burn_in, 0, x) for x in new]
+
+        origin = jnp.where(block.in_burn_in, report.levels, state.shared.origin)
+        times, (open_sums, sums) = (
+            Times(origin, *added(state.shared, share, 1 - share)),
+            added(state.own, before, after),
+        )
+        return Carry(times, TurnSums(open_sums, sums, sums / jnp.where(times.closed > 0, times.closed, 1)))
 
 
 class Search(NamedTuple):

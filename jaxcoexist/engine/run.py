@@ -19,25 +19,28 @@ from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.driver import Driver
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.base import Dynamics
+from jaxcoexist.engine.estimates.batches import Spread
+from jaxcoexist.engine.estimates.turns import over_whole_turns
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.years import Years
-from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Sums
+from jaxcoexist.engine.interpolation import Interpolation
+from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Sums, Turns
 from jaxcoexist.engine.plan import START, Cell, Override, Plan
 from jaxcoexist.engine.processes import COUNTED, AtStart, Perturbation, Recorder, Simulation, Tangents
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, seed_words
 from jaxcoexist.engine.summing import CellArrays, Group, Summing
 from jaxcoexist.engine.timeline import Timeline, in_precision
-from jaxcoexist.engine.totals import Derivatives, Sum, Totals
+from jaxcoexist.engine.totals import Derivatives, Sum, Summed, Totals
 from jaxcoexist.numerics.arrays import Tree, of_rows
 
 #: Moments in a unit of time at which a trajectory in continuous time is shown.
 SAMPLES = 8
 # How many unrelated environments a tick meets.
 _SAMPLES_A_TICK = 64
-# The numbers that an estimator works on at once, and how many it makes of each in the history.
-_VALUES_A_PART, _PASSES = 2**19, 3
+# The numbers that an estimator holds at once, and how many it makes of each level and each interpolated cell.
+_VALUES_A_PART, _PASSES = 2**19, 6
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,20 @@ class Run:
     settings: Settings
     #: Starting values that replace the model's own.
     initial: Mapping[str, np.ndarray]
+    #: Given if the columns of ``values`` are only its nodes.
+    interpolation: Interpolation | None = None
 
     @property
     def dynamics(self) -> Dynamics:
         return dynamics_for(self.plan)
+
+    def spread(self, x: np.ndarray) -> np.ndarray:
+        """From the columns that were run to all."""
+        return self.interpolation.spread(x) if self.interpolation else x
+
+    def checked(self, found: Summed) -> Summed:
+        """With the error that ``spread`` would make in these sums. ``estimate`` and ``slopes`` do this themselves."""
+        return self.interpolation.checked(found) if self.interpolation else found
 
     def totals(self, what: Sum, extras: Callable[[int], CellArrays] | None = None) -> Totals:
         """``extras`` gives the observer further arrays for each batch, by its number."""
@@ -61,16 +74,17 @@ class Run:
         rows, totals = zip(*summing.groups(weights), strict=True)
         return _in_order(rows, [x._replace(weights=None) for x in totals])._replace(weights=weights)
 
-    def estimate(self, what: Sum, estimator: Callable[[Totals, Plan, Schedule], Results]) -> Results:
+    def estimate(self, what: Sum, estimator: Callable[[Totals, Plan, Schedule, Spread], Results]) -> Results:
         """The estimator's results for the ``totals``. It is given a few rows at a time, on all the cores."""
         summing, weights = self._sum_up(what, None)
         # Two batches are the fewest that give an error.
         groups = summing.groups(self.schedule.lengths(min(2, len(weights))).astype(weights.dtype))
-        parts = [part for group in groups for part in _small_parts(group)]
+        columns = len(self.interpolation.weights) if self.interpolation else 0
+        parts = [part for group in groups for part in _small_parts(group, columns)]
 
         def estimate(part: Group) -> Results:
             with np.errstate(all="ignore"):
-                return estimator(part.totals, self.plan, self.schedule)
+                return estimator(self.checked(part.totals), self.plan, self.schedule, self.spread)
 
         return _in_order([part.rows for part in parts], threads.each(estimate, parts))
 
@@ -88,9 +102,14 @@ class Run:
         simulation, timeline = self._simulation(plan, what, (Sums, Failures))
         driver = self._driver(Tangents(simulation, len(nudges)), plan, timeline, bulk=len(nudges))
         driver.advance(timeline.blocks)
-        sums = simulation.summarised(driver.summaries(), Sums).own[1:]
+        summaries = jax.tree.map(lambda x: x[1:], driver.summaries())
+        sums = simulation.summarised(summaries, Sums).own
         failures = simulation.observed(Carry(*(part.value for part in driver.carry)), Failures)
-        return Derivatives(sums, timeline.totals(), np.logical_or(*driver.read(failures)))
+        failed, error = np.logical_or(*driver.read(failures)), np.zeros((1, 1, 1), sums.dtype)
+        found = Derivatives(sums, timeline.totals(), failed, error)
+        if Turns in simulation.observers:
+            found = over_whole_turns(found, simulation.summarised(summaries, Turns), self.schedule)
+        return self.checked(found)
 
     def record(self, recorder: Recorder) -> dict[str, Float[np.ndarray, "time ... column row"]]:
         """Every moment after the burn-in."""
@@ -131,6 +150,7 @@ class Run:
     def _simulation(self, plan: Plan, what: Sum, observers: tuple[type, ...]) -> tuple[Simulation, Timeline]:
         steps_a_year = self._samples if what.unrelated else 1
         weighted = bool(what.windows) or self.schedule.belled
+        observers += (Turns,) * dynamics_for(plan).has_turns
         return (
             Simulation(plan, observers, what.observe, what.of_growth, weighted, steps_a_year),
             self._timeline(plan, steps_a_year=steps_a_year, windows=what.windows, unrelated=what.unrelated),
@@ -175,10 +195,11 @@ def _joined(records: Iterable[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *records)
 
 
-def _small_parts(group: Group) -> list[Group]:
+def _small_parts(group: Group, interpolated: int) -> list[Group]:
     """Each fits in a core's cache."""
     totals, count = group.totals._replace(weights=None), len(group.rows)
-    size = math.ceil(count / math.ceil((totals.sums.size + _PASSES * totals.history.high.size) / _VALUES_A_PART))
+    values = totals.sums.size + _PASSES * (totals.history.high.size + interpolated * count)
+    size = math.ceil(count / math.ceil(values / _VALUES_A_PART))
     parts = (slice(first, first + size) for first in range(0, count, size))
     return [Group(group.rows[x], of_rows(totals, x)._replace(weights=group.totals.weights)) for x in parts]
 

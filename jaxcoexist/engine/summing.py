@@ -9,11 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.driver import Driver
-from jaxcoexist.engine.observers import Band, Extremes, Failures, Recurrence, Search, Sums
+from jaxcoexist.engine.estimates.turns import over_whole_turns
+from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Search, Sums, Turns
 from jaxcoexist.engine.processes import Simulation
+from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.totals import History, Totals
-from jaxcoexist.numerics.arrays import of_rows
+from jaxcoexist.numerics.arrays import Array, of_rows
 
 # Packing the other rows together costs about as much as a block of years, so it waits for this share to finish.
 _WORTH_DROPPING = 0.03
@@ -27,6 +30,12 @@ class Group(NamedTuple):
     totals: Totals
 
 
+class Start(NamedTuple):
+    levels: Float[Array, "variable 1 row"]
+    #: The environment's, in steps.
+    memory: Float[Array, "1 row"]
+
+
 class _Cycles(NamedTuple):
     """Rows that have returned to an earlier state."""
 
@@ -38,8 +47,8 @@ class _Cycles(NamedTuple):
 
 class Summing:
     def __init__(self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"]) -> None:
-        self._driver, self._simulation, self._memory = driver, simulation, memory
-        self._first = driver.read(simulation.observed(driver.carry, Extremes).shared.end)
+        self._driver, self._simulation = driver, simulation
+        self._start = Start(driver.read(simulation.observed(driver.carry, Extremes).shared.end), memory)
         self._cycles: list[_Cycles] = []
 
     def run(self, extras: Callable[[int], CellArrays] | None) -> None:
@@ -74,9 +83,6 @@ class Summing:
     def _failed(self) -> Bool[np.ndarray, "column row"]:
         return np.logical_or(*self._driver.read(self._simulation.observed(self._driver.carry, Failures)))
 
-    def _history(self, rows: np.ndarray, bands: Band) -> History:
-        return History.of(of_rows(self._first, rows), bands, of_rows(self._memory, rows))
-
     def groups(self, weights_of_cycles: Float[np.ndarray, " part"]) -> list[Group]:
         """The rows that returned, which have the same mean in any number of parts, and those that ran to the end."""
         returned = [self._returned(weights_of_cycles)] if self._cycles else []
@@ -88,11 +94,25 @@ class Summing:
         # An invader's mix takes part in the search, which then has columns. The residents' levels are alike in all.
         ever, cycle = jax.tree.map(lambda x: x[..., :1, :], (search.ever, search.band))
         bands = jax.tree.map(lambda first, rest: np.stack([first, *[rest] * len(weights)]), ever, cycle)
-        history = self._history(rows, bands)._replace(returned=search.returned[:1])
+        first, memory = of_rows(self._start, rows)
+        history = History.of(first, bands, memory)._replace(returned=search.returned[:1])
         return Group(rows, Totals(weights[:, None, None, None] * means, weights, history, failed, error[:1]))
 
     def _to_the_end(self) -> Group:
-        driver, summaries = self._driver, self._driver.summaries()
-        errors, sums = self._simulation.summarised(summaries, Sums)
-        history = self._history(driver.going, self._simulation.summarised(summaries, Extremes).shared)
-        return Group(driver.going, Totals(sums[1:], driver.timeline.totals(), history, self._failed(), errors[-1]))
+        driver, timeline = self._driver, self._driver.timeline
+        start, weights = of_rows(self._start, driver.going), timeline.totals()
+        totals = totals_of(self._simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
+        return Group(driver.going, totals)
+
+
+def totals_of(
+    simulation: Simulation, summaries: Carry, start: Start, schedule: Schedule, weights: Array, failed: Array
+) -> Totals:
+    """From the summaries of the burn-in and of every batch."""
+    history = History.of(start.levels, simulation.summarised(summaries, Extremes).shared, start.memory)
+    batches = jax.tree.map(lambda x: x[1:], summaries)
+    errors, sums = simulation.summarised(batches, Sums)
+    totals = Totals(sums, weights, history, failed, errors[-1])
+    if Turns not in simulation.observers:
+        return totals
+    return over_whole_turns(totals, simulation.summarised(batches, Turns), schedule)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jaxtyping import Bool, Float
 
@@ -71,8 +71,8 @@ class Totals(NamedTuple):
     history: History
     #: Where plain floats or the explicit solver failed.
     failed: Bool[Array, "column row"]
-    #: The most that a solver's own error may have added to the mean of growth in any block.
-    solver_error: Float[Array, "1 row"]
+    #: The most that a solver, or interpolation, may have added to the mean of growth.
+    numerical_error: Float[Array, "1 row"]
 
 
 class Derivatives(NamedTuple):
@@ -81,3 +81,7 @@ class Derivatives(NamedTuple):
     sums: Float[Array, "part direction term column row"]
     weights: Float[Array, " part"]
     failed: Bool[Array, "column row"]
+    numerical_error: Float[Array, "direction 1 row"]
+
+
+Summed = TypeVar("Summed", Totals, Derivatives)

@@ -55,6 +55,13 @@ def unshared_rows(model, reference, path):
     return _rates(found.isel(draw=slice(None, None, 25)), reference)
 
 
+def long_rows(model, reference, path):
+    """Enough columns to be interpolated, where the equations allow."""
+    over = {"Y1": model.Y[0] * np.linspace(0.5, 1.5, 80), "Y2": model.Y[1] * np.array([1, 1.3])}
+    found = jc.sweep(model, over, invaders=1, path=path, **LENGTH)
+    return _rates(found.isel(Y1=slice(3, None, 29)), reference)
+
+
 def to_tolerance(model, reference, path):
     over, tolerance = {"Y1": model.Y[0] * np.linspace(0.5, 1.5, 80)}, 1e-3
     found = jc.sweep(model, over, invaders=1, tolerance=tolerance, path=path, **LENGTH)
@@ -126,7 +133,7 @@ def _run_at(reference, name, value, factor):
 
 CHECKS = {
     f"{sweep.__name__}-{path}": functools.partial(sweep, path=path)
-    for sweep in (shared_plane, unshared_rows, to_tolerance, single_precision)
+    for sweep in (shared_plane, unshared_rows, long_rows, to_tolerance, single_precision)
     for path in PATHS
 } | {other.__name__: other for other in (pure_function, pairs, trajectory, derivatives)}
 

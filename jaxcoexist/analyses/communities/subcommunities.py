@@ -61,7 +61,7 @@ def _rates(run: Run) -> Results:
     batches, residents = Batches.of(found.sums, run.schedule), assess(found.history, plan, run.schedule)
     retry = found.failed | ~np.isfinite(batches.mean).all(axis=0)
     # A lottery's empty habitat is invaded at an infinite rate, and there is no doubt of its sign.
-    error = np.where(batches.mean == np.inf, 0, batches.error(plan) + found.solver_error)
+    error = np.where(batches.mean == np.inf, 0, batches.error(plan) + found.numerical_error)
     depths = (found.history.low[1:] - found.history.first)[:, : plan.structure.count]
     crashes = (depths < DIED_OUT).any(axis=(0, 1))
     return {"crashes": crashes, "rate": batches.mean, "rate_se": error, "status": residents.status, RETRY: retry}

@@ -57,17 +57,18 @@ def entries_of(targets: Sequence[Target]) -> list[Entry]:
 def _tangents(nudges: tuple[Override, ...], run: Run) -> Results:
     if run.plan.structure.random:
         found = run.slopes(INVADER_GROWTH, nudges)
-        batches = Batches.of(found.sums[:, :, 0], run.schedule)
-        return {"value": batches.mean, "error": batches.error(run.plan), RETRY: found.failed}
+        batches = Batches.of(found.sums[:, :, 0], run.schedule, run.spread)
+        return {"value": batches.mean, "error": batches.error(run.plan) + found.numerical_error, RETRY: found.failed}
     found = run.slopes(dataclasses.replace(INVADER_GROWTH, windows=min(_WINDOWS, run.schedule.batches)), nudges)
     # The last window is furthest from the transient. In chaos all the windows are equally good.
-    means = found.sums[:, :, 0] / found.weights[:, None, None, None]
+    means = run.spread(found.sums[:, :, 0] / found.weights[:, None, None, None])
     gap = np.abs(means[:-1] - means[-1]).max(axis=0) if len(means) > 2 else np.full(means.shape[1:], np.inf)
     converging = np.abs(means[-2:][0] - means[-1]) <= _CONVERGING * np.abs(means[0] - means[-1])
     noisy = ~converging & (gap > 1e-6 * np.abs(means[-1])) & np.isfinite(gap)
     value = np.where(noisy, means.mean(axis=0), means[-1])
     spread = means.std(axis=0, ddof=1) if len(means) > 1 else gap
-    return {"value": value, "error": np.where(noisy, spread, gap) + rounding(value), RETRY: found.failed}
+    error = np.where(noisy, spread, gap) + rounding(value) + found.numerical_error
+    return {"value": value, "error": error, RETRY: found.failed}
 
 
 def _autodiff(
@@ -86,7 +87,7 @@ def _autodiff(
         )
         if chosen := sorted(group, key=overrides.__getitem__):
             nudges = tuple(overrides[k] for k in chosen)
-            job = Job(functools.partial(_tangents, nudges), weight=len(nudges), differentiates=True)
+            job = Job(functools.partial(_tangents, nudges), weight=len(nudges), differentiates=True, interpolates=True)
             tangents = evaluate(job, community, values, late)
             found["value"][..., chosen], found["error"][..., chosen] = tangents["value"], tangents["error"]
 

@@ -44,12 +44,12 @@ class Entry(NamedTuple):
 
 
 def _with_batches(run: Run) -> Results:
-    found = run.totals(INVADER_GROWTH)
+    found = run.checked(run.totals(INVADER_GROWTH))
     batches = Batches.of(found.sums[:, 0], run.schedule)
-    return long_run_rate(found, run.plan, run.schedule) | {"departures": batches.departures}
+    return long_run_rate(found, run.plan, run.schedule, run.spread) | {"departures": run.spread(batches.departures)}
 
 
-_INVASION_BY_BATCH = Job(_with_batches)
+_INVASION_BY_BATCH = Job(_with_batches, interpolates=True)
 
 
 class Slopes(NamedTuple):

@@ -159,13 +159,14 @@ def _contributions(found: dict[str, Combination], times: np.ndarray | None, run:
     comparison[invader] = 1
     compared = (sums * comparison.astype(sums.dtype)).sum(axis=3)
     weights = np.array([[combination.get(s, 0) for s in scenarios] for combination in found.values()], sums.dtype)
-    effects = np.einsum("ms,bks...->kbm...", weights, compared)
-    value, replicates = (Batches.of(x, run.schedule) for x in effects)
+    effects = np.einsum("ms,bks...->bkm...", weights, compared)
+    growth = run.checked(growth._replace(sums=effects[..., None, :, :], numerical_error=np.zeros(1, sums.dtype)))
+    value, replicates = (Batches.of(effects[:, k], run.schedule, run.spread) for k in range(2))
     return {
         "contribution": value.mean,
-        "contribution_se": replicates.error(plan),
+        "contribution_se": replicates.error(plan) + growth.numerical_error[0],
         "generation_time": times[invader],
-        RETRY: growth.failed | ~np.isfinite(effects).all(axis=(0, 1, 2)),
+        RETRY: growth.failed | ~np.isfinite(value.mean + replicates.mean).all(axis=0),
     }
 
 
@@ -177,4 +178,4 @@ def job(structure: Structure, found: dict[str, Combination], scaled: bool, gener
     """Any ``generation_times`` are in the engine's order of species."""
     times = generation_times if scaled else np.ones(structure.count)
     terms = 2 * len(_scenarios_in(found)) * structure.count
-    return Job(functools.partial(_contributions, found, times), weight=terms, runs=2)
+    return Job(functools.partial(_contributions, found, times), weight=terms, runs=2, interpolates=times is not None)

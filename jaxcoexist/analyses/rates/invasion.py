@@ -36,7 +36,7 @@ def growth_of_all(now: Moment) -> Terms:
     return now.growth
 
 
-INVASION = Job(invader_rate)
+INVASION = Job(invader_rate, interpolates=True)
 EVERY_GROWTH = Sum(growth_of_all, of_growth=True)
 
 

@@ -59,6 +59,17 @@ class Conditions(NamedTuple):
     terms: int
     #: Whether the terms are growth, to which a pulse adds.
     of_growth: bool
+    #: The levels that the community is watched for coming round to, if any.
+    origin: Levels | None
+
+
+class Lap(NamedTuple):
+    """A step, cut where it last came round to the origin."""
+
+    #: Of the step, before that. It is zero if there was no such moment.
+    share: Float[jax.Array, ""]
+    before: Terms
+    after: Terms
 
 
 class BlockResult(NamedTuple):
@@ -84,6 +95,11 @@ class Dynamics(ABC, Generic[Shared, Own]):
     def __init__(self, space: Space) -> None:
         self.space, self.plan = space, space.plan
 
+    @property
+    def has_turns(self) -> bool:
+        """Whether the community may cycle with a period of its own, which is no whole number of steps."""
+        return False
+
     def first_variables(self, cell: Cell) -> Arrays:
         parameters = Parameters(self.plan, cell, residents_only=True)
         scales = parameters.leaves[START], parameters.leaves[START_OTHER]
@@ -98,8 +114,8 @@ class Dynamics(ABC, Generic[Shared, Own]):
         """The same for any later block."""
 
     @abstractmethod
-    def step(self, state: Carry[Shared, Own], now: Conditions) -> tuple[Carry[Shared, Own], Terms]:
-        """The state a step later, and the step's share of the year's observed terms."""
+    def step(self, state: Carry[Shared, Own], now: Conditions) -> tuple[Carry[Shared, Own], Terms, Lap | None]:
+        """The state a step later, the step's share of the year's observed terms, and a lap if there is an origin."""
 
     @abstractmethod
     def close(self, state: Carry[Shared, Own]) -> BlockResult: ...

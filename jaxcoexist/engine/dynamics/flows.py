@@ -18,17 +18,20 @@ from jaxtyping import Bool, Float
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import model_calls
 from jaxcoexist.engine.backends.interface import Carry
-from jaxcoexist.engine.dynamics.base import BlockResult, Conditions, Dynamics, Moment, Terms
+from jaxcoexist.engine.dynamics.base import BlockResult, Conditions, Dynamics, Lap, Moment, Terms
 from jaxcoexist.engine.dynamics.ode import control, ticks
 from jaxcoexist.engine.dynamics.ode.integrate import integrate
+from jaxcoexist.engine.dynamics.ode.laps import Origin
 from jaxcoexist.engine.dynamics.ode.methods import Vector
 from jaxcoexist.engine.dynamics.ode.system import BLIND_LEGS, Piece, Scalar, System
-from jaxcoexist.engine.dynamics.space import Space
+from jaxcoexist.engine.dynamics.space import Role, Space
 from jaxcoexist.engine.forcing.parameters import Parameters
 from jaxcoexist.engine.plan import Cell
 
 # Below this share of its starting size, a variable's error is absolute and not relative.
 _LEAST_SHARE = {"float64": 1e-6, "float32": 1e-2}
+# As a log density.
+_TOO_RARE = -25
 
 
 class _Scales(NamedTuple):
@@ -63,6 +66,11 @@ class Flow(Dynamics[Solution, None]):
     def __init__(self, space: Space) -> None:
         super().__init__(space)
         self.system = System(space)
+
+    @property
+    def has_turns(self) -> bool:
+        structure = self.plan.structure
+        return not (structure.varying or structure.pulsed or self.space.uses.clocks)
 
     def check(self) -> None:
         if self.system.is_blind:
@@ -110,7 +118,7 @@ class Flow(Dynamics[Solution, None]):
     def variables(self, state: State) -> Arrays:
         return self.space.from_levels(state.shared.y)
 
-    def step(self, state: State, now: Conditions) -> tuple[State, Terms]:
+    def step(self, state: State, now: Conditions) -> tuple[State, Terms, Lap | None]:
         before, scales = state.shared, state.shared.scales
         tick = jnp.where(now.year.in_burn_in, scales.burn_in_tick, scales.tick)
         piece = Piece(
@@ -122,6 +130,7 @@ class Flow(Dynamics[Solution, None]):
             observe=now.observe,
             terms=now.terms,
             of_growth=now.of_growth,
+            origin=None if now.origin is None else self._origin(now.origin, scales),
         )
         end = integrate(self.system, piece, before.y, control.first_pace(before.pace, tick))
         after = before._replace(
@@ -132,7 +141,13 @@ class Flow(Dynamics[Solution, None]):
             error=lax.stop_gradient(before.error + end.tally.error / tick),
             failed=before.failed | (end.tally.failed > 0),
         )
-        return Carry(after, None), end.integrals / tick
+        lap = end.passage and Lap(*(x / tick for x in (*end.passage, end.integrals - end.passage.integrals)))
+        return Carry(after, None), end.integrals / tick, lap
+
+    def _origin(self, y: Vector, scales: _Scales) -> Origin:
+        size, dense = jnp.maximum(jnp.abs(y), scales.least / _LEAST_SHARE[y.dtype.name]), self.space.densities
+        weights = jnp.where(dense, 1, 1 / size) * (self.space.roles != Role.IDLE)
+        return Origin(y, lax.stop_gradient(weights), floor=jnp.where(dense, _TOO_RARE, -jnp.inf))
 
     def close(self, state: State) -> BlockResult:
         end = state.shared

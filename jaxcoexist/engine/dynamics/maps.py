@@ -97,7 +97,7 @@ class Map(Dynamics[Residents, Arrays]):
     def variables(self, state: State) -> Arrays:
         return state.shared.now | state.own
 
-    def step(self, state: State, now: Conditions) -> tuple[State, Terms]:
+    def step(self, state: State, now: Conditions) -> tuple[State, Terms, None]:
         residents, variables = state.shared, self.variables(state)
         found = self._evaluate(now.values, variables)
         shared = found if now.resident_values is None else self._evaluate(now.resident_values, residents.now)
@@ -107,7 +107,7 @@ class Map(Dynamics[Residents, Arrays]):
             residents.first, after, jax.tree.map(_higher, high, seen), jax.tree.map(self._lower, low, seen)
         )
         own = {name: found.other[name] for name in state.own}
-        return Carry(residents, own), now.observe(self._moment(now.values, variables, found))
+        return Carry(residents, own), now.observe(self._moment(now.values, variables, found)), None
 
     def _lower(self, low: jax.Array, x: jax.Array) -> jax.Array:
         return jnp.where((x < low) & (x > -np.inf) if self._in_logs else x < low, x, low)

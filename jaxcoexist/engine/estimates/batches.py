@@ -6,6 +6,7 @@ These functions run on NumPy's arrays, and in ``invasion_rates`` on JAX's tracer
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -27,6 +28,13 @@ _JOHNSON = (2 * 1.96**2 + 1) / (6 * 1.96)
 # At this correlation the 25 batches count as one.
 _MOST_CORRELATION = 0.92
 
+#: From an array at the columns that were run to one at every column.
+Spread = Callable[[Array], Array]
+
+
+def as_run(x: Array) -> Array:
+    return x
+
 
 def dot(x: Array, y: Array) -> Array:
     """The sum of products over the first axis."""
@@ -44,11 +52,13 @@ def rounding(x: Array) -> Array:
 class Batches:
     lengths: Float[np.ndarray, " batch"]
     mean: Float[Array, ...]
-    # Each batch's departure from the mean, scaled to have the variance of one year.
+    # Each batch's departure from the mean, scaled to have the variance of one year, at the columns that were run.
     departures: Float[Array, "batch ..."]
+    #: Sums over the batches are as smooth as the batches are, and far fewer, so it is they that are interpolated.
+    spread: Spread
 
     @classmethod
-    def of(cls, sums: Array, schedule: Schedule) -> Batches:
+    def of(cls, sums: Array, schedule: Schedule, spread: Spread = as_run) -> Batches:
         lengths = schedule.lengths(len(sums)).astype(sums.dtype)
         column = lengths.reshape(-1, *(1,) * (sums.ndim - 1))
         mean = sums.sum(axis=0) / schedule.steps
@@ -56,13 +66,17 @@ class Batches:
         departures = sums / column
         departures -= mean
         departures *= column**0.5
-        return cls(lengths, mean, departures)
+        return cls(lengths, spread(mean), departures, spread)
+
+    def times(self, series: Array, batches: slice = slice(None)) -> Array:
+        """The sum of the products of some batches' departures with a series."""
+        return self.spread(dot(self.departures[batches], series))
 
     @functools.cached_property
     def halves(self) -> tuple[Array, Array]:
         """The sum of the squared departures in each half of the run."""
         early, late = self.departures[: len(self.lengths) // 2], self.departures[len(self.lengths) // 2 :]
-        return dot(early, early), dot(late, late)
+        return abs(self.spread(dot(early, early))), abs(self.spread(dot(late, late)))
 
     @functools.cached_property
     def squares(self) -> Array:
@@ -72,14 +86,14 @@ class Batches:
     def correlation(self) -> Array:
         """Between neighbouring batches, which shows noise that outlasts one. The plain estimate is biased low."""
         squares = library(self.mean).where(self.squares > 0, self.squares, 1)
-        lag = dot(self.departures[1:], self.departures[:-1]) / squares
+        lag = self.times(self.departures[:-1], slice(1, None)) / squares
         return lag + (1 + 3 * lag) / len(self.lengths)
 
     @functools.cached_property
     def skewness(self) -> Array:
         """Its size, less what chance gives. It is large where a few rare spells decide the mean."""
         xp, count, x = library(self.mean), len(self.lengths), self.departures
-        cubes = np.einsum("b...,b...,b...->...", x, x, x) if xp is np else (x**3).sum(axis=0)
+        cubes = self.times(x * x)
         squares = xp.where(self.squares > rounding(self.mean) ** 2, self.squares, np.inf)
         return xp.sqrt(xp.maximum(count * (cubes / squares) ** 2 / squares - 6 / count, 0))
 

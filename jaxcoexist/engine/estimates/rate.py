@@ -9,7 +9,7 @@ import numpy as np
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.space import Role
 from jaxcoexist.engine.estimates import settling
-from jaxcoexist.engine.estimates.batches import Batches, dot, rounding
+from jaxcoexist.engine.estimates.batches import Batches, Spread, as_run, dot, rounding
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.schedule import BATCHES, Schedule
 from jaxcoexist.engine.totals import RETRY, History, Totals
@@ -48,10 +48,10 @@ class _Halves(NamedTuple):
 
     @classmethod
     def of(cls, batches: Batches) -> _Halves:
-        xp, half, departures = library(batches.mean), len(batches.lengths) // 2, batches.departures
+        xp, half = library(batches.mean), len(batches.lengths) // 2
         early, late = batches.halves
         first, second = float(batches.lengths[:half].sum()), float(batches.lengths[half:].sum())
-        excess = dot(departures[:half], batches.lengths[:half] ** 0.5)
+        excess = batches.times(batches.lengths[:half] ** 0.5, slice(half))
         within = early - excess**2 / first, late - excess**2 / second
         quiet = xp.maximum(*within) > _QUIET * xp.minimum(*within)
         change = excess * (1 / first + 1 / second)
@@ -80,11 +80,11 @@ def _less_residents_growth(
     residents = (dynamics_for(plan).space.roles == Role.SPECIES)[:, None, None] & (history.first > -np.inf)
     changes = xp.diff(xp.where(residents, history.end, 0).sum(axis=1), axis=0)
     control = Batches.of(xp.where(usable & xp.isfinite(changes).all(axis=0), changes, 0), schedule)
-    spread, products = control.squares, dot(control.departures, batches.departures)
-    explains = (products**2 > _EXPLAINED * spread * squares) & (spread > (100 * rounding(control.mean)) ** 2)
+    variation, products = control.squares, batches.times(control.departures)
+    explains = (products**2 > _EXPLAINED * variation * squares) & (variation > (100 * rounding(control.mean)) ** 2)
     # One outlying batch, left by a transient, would fit perfectly and prove nothing.
-    explains = explains & (2 * (control.departures**2).max(axis=0) < spread)
-    slope = xp.where(explains, products / xp.where(explains, spread, 1), 0)
+    explains = explains & (2 * (control.departures**2).max(axis=0) < variation)
+    slope = xp.where(explains, products / xp.where(explains, variation, 1), 0)
     return batches.mean - slope * control.mean, squares - slope * products
 
 
@@ -106,7 +106,7 @@ def _follows(batches: Batches, history: History, wandering: Array) -> Array:
         return False
     middles = xp.where(wandering, history.high[1:] + history.low[1:], 0)
     middles = middles - middles.mean(axis=0)
-    products = dot(batches.departures[:, None], middles)
+    products = batches.spread(dot(batches.departures[:, None], middles))
     return (products**2 > _FOLLOWS * dot(middles, middles) * batches.squares).any(axis=0)
 
 
@@ -117,10 +117,10 @@ def _has_few_spells(batches: Batches, error: Array, history: History, wandering:
     return (in_the_rate & (error > _SLIGHT_CHANGE)) | (in_the_state & (error > 2 * rounding(batches.mean)))
 
 
-def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, Array]:
+def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule, spread: Spread = as_run) -> dict[str, Array]:
     """The invader's growth is the first term of ``totals``."""
     xp, residents = library(totals.sums), settling.assess(totals.history, plan, schedule)
-    batches = Batches.of(totals.sums[:, 0], schedule)
+    batches = Batches.of(totals.sums[:, 0], schedule, spread)
     rate, moving = batches.mean, residents.moving
     if len(batches.lengths) < 2 * _LEAST_BATCHES:
         error = batches.error(plan)
@@ -145,7 +145,7 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule) -> dict[str, A
             few = _has_few_spells(batches, error, totals.history, residents.wandering)
             residents = residents._replace(too_short=residents.too_short | few)
 
-    error = error + totals.solver_error
+    error = error + totals.numerical_error
     unbounded = residents.unbounded | (batches.mean == np.inf)
     failed = unbounded | residents.broken | ~xp.isfinite(rate)
     return {

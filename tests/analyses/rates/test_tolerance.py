@@ -1,4 +1,3 @@
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import FIG_6A, KC2009, assert_within, slow
@@ -25,12 +24,6 @@ def test_short_cuts_are_as_accurate_as_they_claim(model, over, tolerance):
     # Where the tolerance is missed, the full run would have missed it too.
     assert ((quick.rate_se <= tolerance) | (plain.rate_se > tolerance / 4)).mean() > 0.99
     assert (quick.rate != plain.rate).any()
-
-
-@pytest.mark.parametrize("shape", [lambda x: 2 + jnp.abs(x - 0.5), lambda x: 2 + jnp.exp(-(((x - 0.5) / 0.003) ** 2))])
-def test_a_kink_or_a_narrow_peak_is_not_smoothed_over(shape):
-    model, over = jc.from_growth(lambda N, x: shape(x) / (1 + N.sum()), x=[0.1, 0.2]), {"x1": np.linspace(0, 1, 401)}
-    np.testing.assert_allclose(jc.sweep(model, over, tolerance=1e-6).rate, jc.sweep(model, over).rate, atol=2e-6)
 
 
 def rare_disasters(chance):

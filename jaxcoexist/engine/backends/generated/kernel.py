@@ -18,7 +18,8 @@ from jaxcoexist.numerics import interpreter
 from jaxcoexist.numerics.arrays import Tree
 
 # A small step is a chain of operations that wait for each other, so the processor is given several chains at once.
-_SMALL_PROGRAM, _REGISTERS_IF_SMALL = 1500, 2
+# These are the most nodes for two chains, and for four.
+_SMALL_PROGRAMS = (1500, 750)
 _CACHE_LINE = 64
 # A small step spends its time loading and storing each column, so a pass over the columns takes several years.
 _SMALL_STEP, _YEARS_A_PASS = 400, 4
@@ -41,7 +42,7 @@ def build(request: Request, target: machine.Target | None = None) -> ObjectCode:
     """For any number of rows, columns and years."""
     target, traced, (fixed, year, block) = target or machine.host(), request.traced(), request.examples()
     programs = {"start": _start(traced, fixed), "advance": _advance(traced, fixed, year, block)}
-    registers = _REGISTERS_IF_SMALL if len(programs["advance"].nodes) <= _SMALL_PROGRAM else 1
+    registers = 2 ** sum(len(programs["advance"].nodes) <= most for most in _SMALL_PROGRAMS)
     lanes = registers * target.register_bytes // np.dtype(request.precision).itemsize
     printed = {name: printer.print_function(f"{name}_cells", program, lanes) for name, program in programs.items()}
     return ObjectCode(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxcoexist.engine.dynamics.ode import methods
+from jaxcoexist.engine.dynamics.ode import laps, methods
 from jaxcoexist.engine.dynamics.ode.methods import Slopes, Step, Vector
 from jaxcoexist.engine.dynamics.ode.system import Piece, Scalar, Season, System, joined
 from jaxcoexist.numerics.arrays import choose
@@ -78,6 +78,10 @@ class Stride(NamedTuple):
     slopes: Slopes
     pace: Pace
     tally: Tally
+    passage: laps.Passage | None
+
+    def point(self, leg: Leg) -> laps.Point:
+        return laps.Point(leg.season.start + self.elapsed, self.y, self.integrals, self.slopes)
 
 
 def largest(*arrays: jax.Array) -> Scalar:
@@ -206,7 +210,10 @@ def attempt(system: System, piece: Piece, leg: Leg, now: Stride) -> Stride:
     wanted = jnp.where((excess <= 1) & (reach < 1), taken * reach, wanted)
     pace, capped = _next_pace(system, piece, now, step, jnp.where(is_last, jnp.maximum(wanted, now.pace.h), wanted))
     tally = now.tally.seeing(step.y)._replace(error=now.tally.error + error, stiff_steps=now.tally.stiff_steps + capped)
-    moved = Stride(now.going, now.elapsed + taken, step.y, now.integrals + step.integrals, step.slopes, pace, tally)
+    integrals = now.integrals + step.integrals
+    moved = Stride(now.going, now.elapsed + taken, step.y, integrals, step.slopes, pace, tally, now.passage)
+    if piece.origin and now.passage:
+        moved = moved._replace(passage=laps.passage(piece.origin, now.point(leg), moved.point(leg), now.passage))
     after = choose(accepted, moved, now._replace(pace=now.pace._replace(h=wanted)))
 
     finished = accepted & is_last

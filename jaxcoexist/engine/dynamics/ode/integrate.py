@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 
 from jaxcoexist.engine.dynamics.ode import control
 from jaxcoexist.engine.dynamics.ode.control import GAVE_UP, STUCK, Leg, Pace, Stride, Tally, largest
+from jaxcoexist.engine.dynamics.ode.laps import Passage
 from jaxcoexist.engine.dynamics.ode.methods import Vector
 from jaxcoexist.engine.dynamics.ode.system import Events, Piece, Scalar, System, joined
 from jaxcoexist.numerics.arrays import choose
@@ -43,6 +44,7 @@ class Progress(NamedTuple):
     counts: Events
     # Whether the last leg ended at a switch.
     switched: Truth
+    passage: Passage | None
 
 
 class _Route(NamedTuple):
@@ -59,7 +61,9 @@ def _start(system: System, piece: Piece, y: Vector, pace: Pace) -> Progress:
     # A period that is not above zero has no calendar.
     sound = (largest(jnp.where(seen == -np.inf, 0, seen), due) < np.inf) & (largest(jnp.minimum(due, 0)) == 0)
     tally = Tally(seen, seen, zero, zero, zero, jnp.where(sound, zero, GAVE_UP))
-    return Progress(sound, zero, y, jnp.zeros(piece.terms), pace, tally, due, counts, jnp.zeros((), bool))
+    integrals = jnp.zeros(piece.terms)
+    passage = piece.origin and Passage(zero, integrals)
+    return Progress(sound, zero, y, integrals, pace, tally, due, counts, jnp.zeros((), bool), passage)
 
 
 def _route(system: System, piece: Piece, now: Progress) -> _Route:
@@ -139,6 +143,7 @@ def _arrive(system: System, piece: Piece, route: _Route, before: Progress, end: 
         before.due + route.fires * system.periods(piece),
         before.counts - route.fires,
         route.switches,
+        end.passage,
     )
 
 
@@ -158,7 +163,7 @@ def _leg(system: System, piece: Piece, now: Progress) -> Progress:
     if system.has_events:
         route = _cut(system, piece, route)
     slopes, pace = control.begin(system, piece, route.leg, now.y, now.pace)
-    first = Stride(jnp.ones((), bool), jnp.zeros(()), now.y, now.integrals, slopes, pace, now.tally)
+    first = Stride(jnp.ones((), bool), jnp.zeros(()), now.y, now.integrals, slopes, pace, now.tally, now.passage)
     last = lax.while_loop(lambda x: x.going, functools.partial(control.attempt, system, piece, route.leg), first)
     return _arrive(system, piece, route, now, last)
 

@@ -21,6 +21,7 @@ from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import model_calls
 from jaxcoexist.engine.dynamics.base import Moment, Terms, moment_of
 from jaxcoexist.engine.dynamics.ode import events
+from jaxcoexist.engine.dynamics.ode.laps import Origin
 from jaxcoexist.engine.dynamics.ode.methods import Slopes, Vector
 from jaxcoexist.engine.dynamics.space import Evaluation, Space, density, moved
 from jaxcoexist.engine.symbolic.timing import steady_clocks
@@ -51,6 +52,7 @@ class Piece(NamedTuple):
     observe: Callable[[Moment], Terms]
     terms: int
     of_growth: bool
+    origin: Origin | None
 
 
 class Season(NamedTuple):
