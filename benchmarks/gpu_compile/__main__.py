@@ -1,10 +1,14 @@
-"""``make gpu-compile`` runs this. It compiles the plain path for a GPU, and prints what the compiler made."""
+"""``make gpu-compile`` runs this. It compiles the plain path for GPUs, and writes results/gpu_compile.json."""
 
 from __future__ import annotations
 
 import argparse
 import functools
+import json
+import math
 from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -19,7 +23,7 @@ from jaxcoexist.numerics.arrays import Tree
 
 
 class _Pretence:
-    """Stands in for the device. Each call is compiled for the target and counted, and no year is run."""
+    """Stands in for the device. Each call is compiled for the target and counted, and its results are zeros."""
 
     def __init__(self, target: Target) -> None:
         self.total, self._target, self._really_start = counting.Count(), target, compiling.start
@@ -33,15 +37,16 @@ class _Pretence:
         device: jax.Device,
         **options: bool,
     ) -> Tree:
-        if function is not plain._advance_one_block:
+        if function not in (plain._start, plain._constants, plain._advance_one_block):
             return self._really_start(function, static, arrays, device, **options)
-        key = static, tuple(map(np.shape, jax.tree.leaves(arrays)))
+        key = function, static, tuple(map(np.shape, jax.tree.leaves(arrays)))
         if key not in self._known:
             compiled = self._target.compile(functools.partial(function, static), arrays)
-            self._known[key] = counting.count(compiled.as_text() or ""), compiled.out_info[1]
-        count, records = self._known[key]
+            zeros = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), compiled.out_info)
+            self._known[key] = counting.count(compiled.as_text() or ""), zeros
+        count, zeros = self._known[key]
         self.total += count
-        return arrays[0], records
+        return zeros
 
 
 def _count(work: Work, target: Target) -> counting.Count:
@@ -49,6 +54,8 @@ def _count(work: Work, target: Target) -> counting.Count:
     with (
         mock.patch.object(compiling, "start", device.start),
         mock.patch.multiple(devices, is_accelerator=lambda _: True, cells_at_once=lambda _: 2**30),
+        # The counts must not depend on how fast this machine is.
+        mock.patch("jaxcoexist.engine.driver._SECONDS_A_CALL", math.inf),
         # Cells that are run again are no part of the work.
         mock.patch.object(Plan, "robust", lambda plan, **_: plan),
         mock.patch.object(Settings, "longer", lambda _: []),
@@ -58,22 +65,56 @@ def _count(work: Work, target: Target) -> counting.Count:
     return device.total
 
 
+class _Row(NamedTuple):
+    work: str
+    gpu: str
+    jax: str
+    cells: int
+    launches: int
+    most_launches: int
+    host_syncs: int
+    exact: bool
+
+    def line(self) -> str:
+        bound = "" if self.exact else "≥ "
+        return f"| {self.work} | {self.gpu} | {bound}{self.launches:,} | {bound}{self.host_syncs:,} |"
+
+    def faults(self) -> list[str]:
+        broken = {
+            "the host waits inside the time loop": self.host_syncs > 0 and "continuous" not in self.work,
+            f"there are more than {self.most_launches:,} launches": self.launches > self.most_launches,
+        }
+        return [f"{self.work} ({self.gpu}): {fault}" for fault, found in broken.items() if found]
+
+
+def _row(work: Work, target: Target) -> _Row:
+    count = _count(work, target)
+    return _Row(
+        work.name,
+        target.name,
+        jax.__version__,
+        CELLS,
+        count.launches,
+        work.most_launches,
+        count.host_syncs,
+        count.exact,
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gpu", choices=TARGETS, help="one GPU instead of all")
     parser.add_argument("--only", default="", help="the works whose name holds this text")
-    options, faults = parser.parse_args(), []
+    parser.add_argument("--output", type=Path, default=Path("results/gpu_compile.json"))
+    options, rows = parser.parse_args(), []
+    options.output.parent.mkdir(parents=True, exist_ok=True)
     print("| work | GPU | launches | waits |\n|---|---|--:|--:|")
     for name in [options.gpu] if options.gpu else TARGETS:
         for work in (work for work in WORKS if options.only in work.name):
-            count = _count(work, TARGETS[name])
-            bound = "" if count.exact else "≥ "
-            print(f"| {work.name} | {name} | {bound}{count.launches:,} | {bound}{count.host_syncs:,} |", flush=True)
-            if count.host_syncs and "continuous" not in work.name:
-                faults.append(f"{work.name} ({name}): the host waits inside the time loop")
-            if count.launches > work.most_launches:
-                faults.append(f"{work.name} ({name}): there are more than {work.most_launches:,} launches")
-    if faults:
+            rows.append(_row(work, TARGETS[name]))
+            print(rows[-1].line(), flush=True)
+            options.output.write_text(json.dumps([row._asdict() for row in rows], indent=1) + "\n")
+    if faults := [fault for row in rows for fault in row.faults()]:
         raise SystemExit("\n".join(faults))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,16 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxcoexist.engine import compiling, devices
 from jaxcoexist.engine.backends import scalars, threads
 from jaxcoexist.engine.backends.interface import Advanced, Carry, Request, Span, Traced
+from jaxcoexist.numerics import jaxprs
 from jaxcoexist.numerics.arrays import Tree
 from jaxcoexist.numerics.hoisting import hoisted
 from jaxcoexist.numerics.interpreter import operations
 
 # An accelerator pays for each launch, so its compiler is given this many years at once to fuse.
-_YEARS_FUSED = 10
-# Past this many operations a year, scalars take longer to compile than they save.
-_MOST_SCALARS = 1500
+# They divide the 99 that follow the first of a block.
+_YEARS_FUSED = 11
+# Past this many operations in the years that are fused, scalars take longer to compile than they save.
+_MOST_SCALARS = 16_500
 # On a CPU, a year's largest array should stay in the second cache.
 _ENTRIES_IN_CACHE, _MOST_ROWS = 2**16, 512
 # But each call costs time, so it has a few rows if the memory allows.
@@ -31,6 +34,8 @@ _FEWEST_ROWS, _MOST_ENTRIES = 16, 2**24
 _STEPS_A_CALL = 512
 #: The carry and the records so far.
 _State = tuple[Carry, list[jax.Array]]
+#: From a step's number to what all cells have in common then.
+_Table = Callable[[jax.Array], Tree]
 
 
 def over_cells(function: ClosedJaxpr, shared: int) -> Callable[..., Sequence[jax.Array]]:
@@ -79,7 +84,8 @@ def _advance(request: Request, arrays: tuple[Carry, Tree, Span, int]) -> tuple[C
     """Through the first ``count`` blocks of a span."""
     traced, (carry, fixed, span, count) = request.traced(), arrays
     first = carry, _blank_records(traced, carry, fixed, span)
-    year = hoisted(functools.partial(_year, traced.step, fixed, span.years), jnp.zeros((), int), first)
+    table = functools.partial(_at, span.years)
+    year = hoisted(functools.partial(_year, traced.step, fixed, table), jnp.zeros((), int), first)
 
     def block(number: jax.Array, state: _State) -> _State:
         carry, records = lax.fori_loop(span.edges[number], span.edges[number + 1], year, state)
@@ -89,30 +95,54 @@ def _advance(request: Request, arrays: tuple[Carry, Tree, Span, int]) -> tuple[C
     return carry, jax.tree.unflatten(jax.tree.structure(traced.record), records)
 
 
-def _advance_one_block(static: tuple[Request, bool], arrays: tuple[Carry, Tree, Span]) -> tuple[Carry, Tree]:
+class _Block(NamedTuple):
+    """What is compiled into an accelerator's call."""
+
+    request: Request
+    steps: int
+    may_take_apart: bool
+
+    def takes_apart(self) -> bool:
+        traced = self.request.traced()
+        is_small = operations(traced.step) * min(self.steps, _YEARS_FUSED) <= _MOST_SCALARS
+        # Taken apart, every branch of a condition is run, even one that only raises an error.
+        calls_back = any("callback" in x.primitive.name for top in traced.step.eqns for x in jaxprs.nested(top))
+        return self.may_take_apart and is_small and not calls_back and not jax.tree.leaves(traced.record)
+
+
+def _constants(block: _Block, fixed: Tree) -> Tree:
+    """The fixed arrays as a block takes them. Cutting out an entry is a launch, which no block should repeat."""
+    return scalars.split(fixed, kept_axes=2) if block.takes_apart() else fixed
+
+
+def _advance_one_block(block: _Block, arrays: tuple[Carry, Tree, Span]) -> tuple[Carry, Tree]:
     """For an accelerator, whose host would have to ask after every year about a loop of unknown length."""
-    (request, may_take_apart), (carry, fixed, span) = static, arrays
-    traced, steps = request.traced(), len(jax.tree.leaves(span.years)[0])
-    records = _blank_records(traced, carry, fixed, span)
-    is_small = may_take_apart and not records and operations(traced.step) <= _MOST_SCALARS
-    if is_small and (step := scalars.of_scalars(traced.step)) and (close := scalars.of_scalars(traced.close)):
-        entries, constants = scalars.split((carry, fixed), kept_axes=2)
-        years = jax.tree.map(lambda x: list(x.reshape(steps, -1).T), span.years)
-        entries, _ = _years(step, constants, years, (entries, []), steps)
-        carry = scalars.joined(carry, _call(close, entries, constants, _at(span.blocks, 0))[0])
+    traced, (packed, constants, span) = block.request.traced(), arrays
+    carry = Carry(*map(scalars.unpacked, packed, traced.carry))
+    year, end = functools.partial(_at, span.years), _at(span.blocks, 0)
+    records = _blank_records(traced, carry, constants, span)
+    if block.takes_apart():
+        step, close = scalars.of_scalars(traced.step), scalars.of_scalars(traced.close)
+        first = scalars.split(carry, kept_axes=2), records
+        entries, _ = _years(step, constants, lambda time: scalars.split(year(time), kept_axes=0), first, block.steps)
+        entries, _ = _call(close, entries, constants, scalars.split(end, kept_axes=0))
+        carry = scalars.joined(carry, entries)
     else:
-        carry, records = _years(traced.step, fixed, span.years, (carry, records), steps)
-        carry, _ = _call(traced.close, carry, fixed, _at(span.blocks, 0))
-    return carry, jax.tree.unflatten(jax.tree.structure(traced.record), records)
+        carry, records = _years(traced.step, constants, year, (carry, records), block.steps)
+        carry, _ = _call(traced.close, carry, constants, end)
+    packed = Carry(*(scalars.packed(part, jnp.concatenate) for part in carry))
+    return packed, jax.tree.unflatten(jax.tree.structure(traced.record), records)
 
 
-def _years(step: ClosedJaxpr, fixed: Tree, years: Tree, first: _State, count: int) -> _State:
-    year = hoisted(functools.partial(_year, step, fixed, years), jnp.zeros((), int), first)
-    return lax.fori_loop(0, count, year, first, unroll=_YEARS_FUSED)
+def _years(step: ClosedJaxpr, fixed: Tree, table: _Table, first: _State, count: int) -> _State:
+    zero = jnp.zeros((), int)
+    year = hoisted(functools.partial(_year, step, fixed, table), zero, first)
+    # A loop needs a launch to copy each array that it starts from, unless that array has just been computed.
+    return lax.fori_loop(1, count, year, year(zero, first), unroll=_YEARS_FUSED)
 
 
-def _year(step: ClosedJaxpr, fixed: Tree, years: Tree, time: jax.Array, state: _State) -> _State:
-    after, record = _call(step, state[0], fixed, _at(years, time))
+def _year(step: ClosedJaxpr, fixed: Tree, table: _Table, time: jax.Array, state: _State) -> _State:
+    after, record = _call(step, state[0], fixed, table(time))
     return after, [lax.dynamic_update_index_in_dim(x, new, time, 0) for x, new in zip(state[1], record, strict=True)]
 
 
@@ -165,20 +195,29 @@ class Plain:
 
     def _through(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
         def advance(device: jax.Device, arrays: tuple[Carry, Tree], rows: int) -> tuple[Carry, Tree]:
-            (carry, fixed), records = jax.device_put(arrays, device) if devices.is_accelerator(device) else arrays, []
-            for part in _parts(span, device):
-                carry, record = self._start_call(carry, fixed, part, device)
-                records.append(jax.tree.map(lambda x, steps=part.edges[-1]: np.asarray(x)[:steps], record))
-            return jax.tree.map(np.asarray, carry), jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+            through = self._on_accelerator if devices.is_accelerator(device) else self._on_cpu
+            carry, records = through(*arrays, span, device)
+            return carry, jax.tree.map(lambda *parts: np.concatenate(parts), *records)
 
         return self._by_rows(advance, (carry, fixed), max(x.shape[-1] for x in jax.tree.leaves(carry)))
 
-    def _start_call(self, carry: Carry, fixed: Tree, span: Span, device: jax.Device) -> tuple[Carry, Tree]:
-        if devices.is_accelerator(device):
-            return compiling.start(
-                _advance_one_block, (self._request, self._may_take_apart), (carry, fixed, span), device
-            )
-        return compiling.start(_advance, self._request, (carry, fixed, _padded(span), len(span.edges) - 1), device)
+    def _on_cpu(self, carry: Carry, fixed: Tree, span: Span, device: jax.Device) -> tuple[Carry, list[Tree]]:
+        records = []
+        for part in _parts(span, blocks=_STEPS_A_CALL // np.diff(span.edges).max()):
+            arrays = carry, fixed, _padded(part), len(part.edges) - 1
+            carry, record = compiling.start(_advance, self._request, arrays, device)
+            records.append(jax.tree.map(lambda x, steps=part.edges[-1]: np.asarray(x)[:steps], record))
+        return jax.tree.map(np.asarray, carry), records
+
+    def _on_accelerator(self, carry: Carry, fixed: Tree, span: Span, device: jax.Device) -> tuple[Carry, list[Tree]]:
+        packed = jax.device_put(Carry(*(scalars.packed(part, np.concatenate) for part in carry)), device)
+        constants, records = functools.cache(lambda block: compiling.start(_constants, block, fixed, device)), []
+        for part in _parts(span, blocks=1):
+            block = _Block(self._request, int(part.edges[-1]), self._may_take_apart)
+            packed, record = compiling.start(_advance_one_block, block, (packed, constants(block), part), device)
+            records.append(jax.tree.map(np.asarray, record))
+        cell = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-2], x.dtype), carry)
+        return Carry(*map(scalars.unpacked, jax.device_get(packed), cell)), records
 
     def _by_rows(self, work: Callable[[jax.Device, Tree, int], Tree], arrays: Tree, rows: int) -> Tree:
         def part(first: int) -> Tree:
@@ -207,10 +246,8 @@ def _halving(work: Callable[[Tree, int], Tree], arrays: Tree, rows: int) -> Tree
     return _side_by_side([_halving(work, _rows(arrays, first, rows // 2), rows // 2) for first in (0, rows // 2)])
 
 
-def _parts(span: Span, device: jax.Device) -> Iterator[Span]:
-    """As many blocks as fit in the tables of one call."""
-    count = 1 if devices.is_accelerator(device) else _STEPS_A_CALL // np.diff(span.edges).max()
-    return (span.part(first, count) for first in range(0, len(span.edges) - 1, count))
+def _parts(span: Span, *, blocks: int) -> Iterator[Span]:
+    return (span.part(first, blocks) for first in range(0, len(span.edges) - 1, blocks))
 
 
 def _padded(span: Span) -> Span:

@@ -74,7 +74,7 @@ def test_every_kernel_lowers_for_cuda(name, monkeypatch, as_on_a_gpu):
             lowered.add((function, static))
         if function is plain._advance_one_block:
             records = jax.tree.map(
-                lambda x: np.ones((arrays[2].edges[-1], *x.shape, 1, 1), x.dtype), static[0].traced().record
+                lambda x: np.ones((arrays[2].edges[-1], *x.shape, 1, 1), x.dtype), static.request.traced().record
             )
             return arrays[0], records
         return real(function, static, arrays, device, **options)
@@ -106,10 +106,13 @@ FINISHED = {
     "sensitivity": lambda: jc.sensitivity(FIG_6A.replace(Y=[5, 6]), "Y1", **SHORT),
     "partition": lambda: jc.partition(LOTTERY, comparison="scaled", **SHORT),
     "tolerance": lambda: jc.sweep(FIG_6A, OVER, tolerance=1e-3, invaders=1),
+    "swept Beta": lambda: jc.sweep(KC2009, {"G.a": [1, 2], "Y1": [5, 6]}, burn_in=5, steps=50, invaders=1),
+    "flow": lambda: jc.sweep(jc.models.LotkaVolterra(r=1, alpha=[[1, 0.5], [0.8, 1]]), {"r2": [1, 2]}, invaders=1),
+    "records": lambda: jc.simulate(KC2009, steps=30),
 }
 
 
-@pytest.mark.parametrize("name", [slow(name, when=name != "random") for name in FINISHED])
+@pytest.mark.parametrize("name", [slow(name, when=name not in ("random", "flow")) for name in FINISHED])
 def test_the_calls_of_a_gpu_give_the_same_results(name, as_on_a_gpu):
     expected = FINISHED[name]()
     as_on_a_gpu()
