@@ -37,7 +37,7 @@ class _Pretence:
         device: jax.Device,
         **options: bool,
     ) -> Tree:
-        if function not in (plain._start, plain._constants, plain._advance_one_block):
+        if function not in (plain._start, plain._advance_one_block):
             return self._really_start(function, static, arrays, device, **options)
         key = function, static, tuple(map(np.shape, jax.tree.leaves(arrays)))
         if key not in self._known:

@@ -111,7 +111,7 @@ class _Block(NamedTuple):
 
 
 def _constants(block: _Block, fixed: Tree) -> Tree:
-    """The fixed arrays as a block takes them. Cutting out an entry is a launch, which no block should repeat."""
+    """The fixed arrays as a block takes them. The host cuts them, since each entry would cost a launch."""
     return scalars.split(fixed, kept_axes=2) if block.takes_apart() else fixed
 
 
@@ -211,7 +211,8 @@ class Plain:
 
     def _on_accelerator(self, carry: Carry, fixed: Tree, span: Span, device: jax.Device) -> tuple[Carry, list[Tree]]:
         packed = jax.device_put(Carry(*(scalars.packed(part, np.concatenate) for part in carry)), device)
-        constants, records = functools.cache(lambda block: compiling.start(_constants, block, fixed, device)), []
+        constants = functools.cache(lambda block: jax.device_put(compiling.run_once(_constants, block, fixed), device))
+        records = []
         for part in _parts(span, blocks=1):
             block = _Block(self._request, int(part.edges[-1]), self._may_take_apart)
             packed, record = compiling.start(_advance_one_block, block, (packed, constants(block), part), device)

@@ -143,7 +143,7 @@ def packed(tree: Tree, concatenate: Callable[[list[Array]], Array]) -> dict[str,
     for place, x in enumerate(jax.tree.leaves(tree)):
         shape, cells = x.shape[:-2], x.shape[-2:]
         groups[_group(place, shape, x.dtype)].append(x.reshape(math.prod(shape), *cells))
-    return {name: concatenate(group) for name, group in groups.items()}
+    return {name: concatenate(group) if len(group) > 1 else group[0] for name, group in groups.items()}
 
 
 def unpacked(groups: dict[str, Array], like: Tree) -> Tree:
