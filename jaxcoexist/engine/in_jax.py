@@ -112,7 +112,7 @@ def _each_invader(plan: Plan, schedule: Schedule, leaves: Arrays, span: Span, or
 
 
 def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Block, memory: Array) -> Totals:
-    observers = (Sums, Failures, Extremes, *[Turns] * dynamics_for(plan).has_turns)
+    observers: tuple[type, ...] = (Sums, Failures, Extremes, *[Turns] * dynamics_for(plan).has_turns)
     simulation = Simulation(plan, observers, INVADER_GROWTH.observe, of_growth=True, weighted=schedule.belled)
     numbers = np.arange(schedule.first_block, schedule.first_blocks(1)[-1])
     times = schedule.burn_in + numbers[:, None] * schedule.block + np.arange(schedule.block)

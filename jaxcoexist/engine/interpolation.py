@@ -64,7 +64,7 @@ class Interpolation:
         sums = np.broadcast_to(found.sums, (*found.sums.shape[:-2], len(self.nodes), found.sums.shape[-1]))
         means = sums / found.weights.reshape(-1, *(1,) * (sums.ndim - 1))
         error, size = np.abs(self.tail @ means).sum(axis=-2, keepdims=True), np.abs(means).max(axis=-2, keepdims=True)
-        missed = ~(error <= TOLERANCE[sums.dtype.name] * (1 + size))
+        missed = ~(error < TOLERANCE[sums.dtype.name] * (1 + size))
         # What is not a number at any node is none in between, as a derivative in chaos.
         missed &= ~np.isnan(means).all(axis=-2, keepdims=True)
         return found._replace(

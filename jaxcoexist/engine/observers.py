@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
-from jaxcoexist.engine.dynamics.base import BlockResult, Dynamics, Lap, Terms
+from jaxcoexist.engine.dynamics.base import BlockResult, Dynamics, Terms
 from jaxcoexist.engine.dynamics.space import Levels, floor
 from jaxcoexist.numerics.arrays import Array, choose
 
@@ -38,7 +38,8 @@ class Report(NamedTuple):
     #: At the end of the block.
     levels: Levels
     sums: Terms
-    lap: Lap | None
+    #: Its parts are None unless turns are counted.
+    lap: Carry
     #: Whether the forcing is the same again after so many years.
     repeats_after: Callable[[Scalar], Truth]
 
@@ -124,6 +125,8 @@ class Times(NamedTuple):
     open: Scalar
     #: Of the turns that have ended in this batch.
     closed: Scalar
+    #: The widest by which any turn has missed the origin.
+    gap: Scalar
 
 
 class TurnSums(NamedTuple):
@@ -140,23 +143,23 @@ class Turns:
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Times, TurnSums]:
         zero, none = jnp.zeros(()), jnp.zeros(terms)
-        return Carry(Times(dynamics.space.levels(variables), zero, zero), TurnSums(none, none, none))
+        return Carry(Times(dynamics.space.levels(variables), zero, zero, zero), TurnSums(none, none, none))
 
     @staticmethod
     def update(dynamics: Dynamics, state: Carry[Times, TurnSums], report: Report) -> Carry[Times, TurnSums]:
-        assert report.lap is not None
-        block, (share, before, after) = report.block, report.lap
+        block, ((share, gap), (before, after)) = report.block, report.lap
 
-        def added(old: Times | TurnSums, before: jax.Array, after: jax.Array) -> list[jax.Array]:
+        def added(old: Times | TurnSums, before: jax.Array, after: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """The next open and closed."""
             kept = jnp.where(block.opens_batch, 0, old.closed)
-            new = choose(share > 0, [after, kept + old.open + before], [old.open + after, kept])
-            return [jnp.where(block.in_burn_in, 0, x) for x in new]
+            new = choose(share > 0, (after, kept + old.open + before), (old.open + after, kept))
+            return choose(block.in_burn_in, (jnp.zeros_like(kept),) * 2, new)
 
-        origin = jnp.where(block.in_burn_in, report.levels, state.shared.origin)
-        times, (open_sums, sums) = (
-            Times(origin, *added(state.shared, share, 1 - share)),
-            added(state.own, before, after),
+        origin, gap = choose(
+            block.in_burn_in, (report.levels, 0 * gap), (state.shared.origin, jnp.fmax(state.shared.gap, gap))
         )
+        times = Times(origin, *added(state.shared, share, 1 - share), gap)
+        open_sums, sums = added(state.own, before, after)
         return Carry(times, TurnSums(open_sums, sums, sums / jnp.where(times.closed > 0, times.closed, 1)))
 
 

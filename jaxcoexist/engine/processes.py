@@ -16,7 +16,7 @@ from jax import lax
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.dynamics import dynamics_for
-from jaxcoexist.engine.dynamics.base import Conditions, Dynamics, Lap, Moment, Terms
+from jaxcoexist.engine.dynamics.base import Conditions, Cut, Dynamics, Moment, Terms
 from jaxcoexist.engine.dynamics.space import density
 from jaxcoexist.engine.forcing.parameters import Parameters, Year
 from jaxcoexist.engine.observers import Block, Observer, Report, Scalar, Turns
@@ -37,8 +37,8 @@ class Shared(NamedTuple):
     normals: Arrays
     tables: Arrays
     observers: tuple[Tree, ...]
-    #: That of the last step's ``Lap``, if turns are counted. A block is then one step.
-    share: Scalar | None
+    #: Of the last step's ``Lap``, if turns are counted. A block is then one step.
+    cut: Cut | None
 
 
 class Own(NamedTuple):
@@ -100,8 +100,9 @@ class Simulation:
         observers = [observer.init(self.dynamics, variables, terms) for observer in self.observers]
         tables = Parameters(self.plan, cell, residents_only=True).make_tables()
         own_tables = Parameters(self.plan, cell).make_tables() if self.plan.has_own_overrides else {}
-        share, lap = (jnp.zeros(()), (jnp.zeros(terms),) * 2) if Turns in self.observers else (None, None)
-        blank = Carry(Shared(None, cell.normals, tables, (), share), Own(None, jnp.zeros(terms), own_tables, (), lap))
+        zero, none = jnp.zeros(()), jnp.zeros(terms)
+        cut, lap = (Cut(zero, zero), (none, none)) if Turns in self.observers else (None, None)
+        blank = Carry(Shared(None, cell.normals, tables, (), cut), Own(None, none, own_tables, (), lap))
         return self._opened(blank, state, observers)
 
     def _opened(self, carry: State, dynamics: Carry, observers: list[Carry]) -> State:
@@ -145,8 +146,8 @@ class Simulation:
         before = Carry(shared.dynamics, own.dynamics)
         record = self.record(self.dynamics, values, self.dynamics.variables(before)) if self.record else {}
         after, terms, lap = self.dynamics.step(before, now)
-        shared = shared._replace(dynamics=after.shared, normals=normals, share=lap and lap.share)
-        own = own._replace(dynamics=after.own, total=self._add(own.total, terms, year.weight), lap=lap and lap[1:])
+        shared = shared._replace(dynamics=after.shared, normals=normals, cut=lap and lap.shared)
+        own = own._replace(dynamics=after.own, total=self._add(own.total, terms, year.weight), lap=lap and lap.own)
         return Carry(shared, own), record
 
     def _add(self, total: Terms, terms: Terms, weight: Scalar) -> Terms:
@@ -162,7 +163,7 @@ class Simulation:
             result=result,
             levels=self.dynamics.space.levels(result.variables),
             sums=jnp.log(total) if self._multiplies else total,
-            lap=carry.own.lap and Lap(carry.shared.share, *carry.own.lap),
+            lap=Carry(carry.shared.cut, carry.own.lap),
             repeats_after=lambda years: self.dynamics.repeats_after(years, state, cell),
         )
         observers = [one.update(self.dynamics, self.observed(carry, one), report) for one in self.observers]

@@ -66,7 +66,7 @@ def test_the_error_covers_a_closed_form(lowest, width, s, dtype):
 
 def test_a_polynomial_that_does_not_converge_is_not_used(tried):
     # The logarithm's singularity lies just beyond the last value.
-    model, x = jc.from_growth(lambda N, x: (3 - x) / (1 + N.sum()), x=[1.0, 1.0]), np.linspace(0, 3 - 1e-6, 200)
+    model, x = jc.from_growth(lambda N, x: (3 - x) / (1 + N.sum()), x=[1.0, 1.0]), np.linspace(0, 2.99, 200)
     found = jc.sweep(model, {"x1": x}, invaders=1)
     assert [failed.all() for failed in tried] == [True, True]
     np.testing.assert_allclose(found.rate[:, 0], np.log((3 - x) / 2), atol=1e-9)

@@ -146,5 +146,6 @@ def _trace(request: Request) -> Traced:
         close, closed = jax.make_jaxpr(process.close, return_shape=True)(carry, cell, block)
     if not carry == _shapes(stepped) == _shapes(closed):
         raise TypeError(f"A carry must keep its shapes and types: {carry}, {stepped} and {closed} differ.")
-    tree = jax.tree.structure(carry)
-    return Traced(start, step, close, carry, _shapes(record), process.summary(tree.unflatten(range(tree.num_leaves))))
+    leaves, tree = jax.tree.flatten(carry)
+    places = process.summary(jax.tree.unflatten(tree, range(len(leaves))))
+    return Traced(start, step, close, carry, _shapes(record), places)

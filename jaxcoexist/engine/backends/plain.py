@@ -17,7 +17,7 @@ from jaxcoexist.engine import compiling, devices
 from jaxcoexist.engine.backends import scalars, threads
 from jaxcoexist.engine.backends.interface import Advanced, Carry, Request, Span, Traced
 from jaxcoexist.numerics import jaxprs
-from jaxcoexist.numerics.arrays import Tree
+from jaxcoexist.numerics.arrays import Tree, of_rows
 from jaxcoexist.numerics.hoisting import hoisted
 from jaxcoexist.numerics.interpreter import operations
 
@@ -30,8 +30,8 @@ _MOST_SCALARS = 16_500
 _ENTRIES_IN_CACHE, _MOST_ROWS = 2**16, 512
 # But each call costs time, so it has a few rows if the memory allows.
 _FEWEST_ROWS, _MOST_ENTRIES = 16, 2**24
-# No block has more steps than this.
-_STEPS_A_CALL = 512
+# The rows of a call's tables. It has the shorter length if the longer would hold too many numbers to copy each time.
+_TABLE_LENGTHS, _MOST_IN_TABLES = (128, 512), 2**16
 #: The carry and the records so far.
 _State = tuple[Carry, list[jax.Array]]
 #: From a step's number to what all cells have in common then.
@@ -202,9 +202,9 @@ class Plain:
         return self._by_rows(advance, (carry, fixed), max(x.shape[-1] for x in jax.tree.leaves(carry)))
 
     def _on_cpu(self, carry: Carry, fixed: Tree, span: Span, device: jax.Device) -> tuple[Carry, list[Tree]]:
-        records = []
-        for part in _parts(span, blocks=_STEPS_A_CALL // np.diff(span.edges).max()):
-            arrays = carry, fixed, _padded(part), len(part.edges) - 1
+        records, length = [], _table_length(span)
+        for part in _parts(span, blocks=length // np.diff(span.edges).max()):
+            arrays = carry, fixed, _padded(part, length), len(part.edges) - 1
             carry, record = compiling.start(_advance, self._request, arrays, device)
             records.append(jax.tree.map(lambda x, steps=part.edges[-1]: np.asarray(x)[:steps], record))
         return jax.tree.map(np.asarray, carry), records
@@ -230,7 +230,7 @@ class Plain:
 
 
 def _rows(arrays: Tree, first: int, count: int) -> Tree:
-    return jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., first : first + count], arrays)
+    return of_rows(arrays, slice(first, first + count))
 
 
 def _side_by_side(parts: list[Tree]) -> Tree:
@@ -251,8 +251,11 @@ def _parts(span: Span, *, blocks: int) -> Iterator[Span]:
     return (span.part(first, blocks) for first in range(0, len(span.edges) - 1, blocks))
 
 
-def _padded(span: Span) -> Span:
+def _table_length(span: Span) -> int:
+    (short, long), width = _TABLE_LENGTHS, sum(x[0].size for x in jax.tree.leaves(span.years))
+    return short if long * width > _MOST_IN_TABLES and np.diff(span.edges).max() <= short else long
+
+
+def _padded(span: Span, length: int) -> Span:
     """With tables of one length, so that runs of any length share the compiled code."""
-    return jax.tree.map(
-        lambda x: np.concatenate([x, np.zeros((_STEPS_A_CALL + 1 - len(x), *x.shape[1:]), x.dtype)]), span
-    )
+    return jax.tree.map(lambda x: np.concatenate([x, np.zeros((length + 1 - len(x), *x.shape[1:]), x.dtype)]), span)

@@ -63,13 +63,17 @@ class Conditions(NamedTuple):
     origin: Levels | None
 
 
-class Lap(NamedTuple):
-    """A step, cut where it last came round to the origin."""
+class Cut(NamedTuple):
+    """Where a step last came round to the origin."""
 
     #: Of the step, before that. It is zero if there was no such moment.
     share: Float[jax.Array, ""]
-    before: Terms
-    after: Terms
+    #: By which it missed the origin, as a share of one of the solver's steps.
+    gap: Float[jax.Array, ""]
+
+
+#: A step's cut, and its terms before and after it.
+Lap = Carry[Cut, tuple[Terms, Terms]]
 
 
 class BlockResult(NamedTuple):

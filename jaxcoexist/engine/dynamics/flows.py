@@ -18,10 +18,10 @@ from jaxtyping import Bool, Float
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import model_calls
 from jaxcoexist.engine.backends.interface import Carry
-from jaxcoexist.engine.dynamics.base import BlockResult, Conditions, Dynamics, Lap, Moment, Terms
+from jaxcoexist.engine.dynamics.base import BlockResult, Conditions, Cut, Dynamics, Lap, Moment, Terms
 from jaxcoexist.engine.dynamics.ode import control, ticks
 from jaxcoexist.engine.dynamics.ode.integrate import integrate
-from jaxcoexist.engine.dynamics.ode.laps import Origin
+from jaxcoexist.engine.dynamics.ode.laps import Origin, Passage
 from jaxcoexist.engine.dynamics.ode.methods import Vector
 from jaxcoexist.engine.dynamics.ode.system import BLIND_LEGS, Piece, Scalar, System
 from jaxcoexist.engine.dynamics.space import Role, Space
@@ -55,6 +55,11 @@ class Solution(NamedTuple):
 
 
 State = Carry[Solution, None]
+
+
+def _lap(passage: Passage, integrals: Terms, tick: Scalar) -> Lap:
+    before, after = passage.integrals / tick, (integrals - passage.integrals) / tick
+    return Carry(Cut(passage.time / tick, passage.gap), (before, after))
 
 
 class Flow(Dynamics[Solution, None]):
@@ -141,8 +146,7 @@ class Flow(Dynamics[Solution, None]):
             error=lax.stop_gradient(before.error + end.tally.error / tick),
             failed=before.failed | (end.tally.failed > 0),
         )
-        lap = end.passage and Lap(*(x / tick for x in (*end.passage, end.integrals - end.passage.integrals)))
-        return Carry(after, None), end.integrals / tick, lap
+        return Carry(after, None), end.integrals / tick, end.passage and _lap(end.passage, end.integrals, tick)
 
     def _origin(self, y: Vector, scales: _Scales) -> Origin:
         size, dense = jnp.maximum(jnp.abs(y), scales.least / _LEAST_SHARE[y.dtype.name]), self.space.densities

@@ -31,8 +31,10 @@ def over_whole_turns(found: Summed, turns: Carry[Times, TurnSums], schedule: Sch
         xp.take_along_axis(turns.own.mean, source, axis=0),
         found.weights.reshape(-1, *(1,) * source[0].ndim),
     )
-    spread = xp.ptp(means, axis=0)
-    is_better = enough & (_SHARPER * spread < xp.ptp(found.sums / weights, axis=0))
+    scatter = xp.ptp(found.sums / weights, axis=0)
+    # On a torus every turn falls short by the same amount, which their range does not show.
+    spread = xp.ptp(means, axis=0) + turns.shared.gap[-1] * scatter / count
+    is_better = enough & (_SHARPER * spread < scatter)
     error = xp.where(is_better, spread, 0).max(axis=-3)
     return found._replace(
         sums=xp.where(is_better, weights * means, found.sums),

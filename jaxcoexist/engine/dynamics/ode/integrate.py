@@ -62,7 +62,7 @@ def _start(system: System, piece: Piece, y: Vector, pace: Pace) -> Progress:
     sound = (largest(jnp.where(seen == -np.inf, 0, seen), due) < np.inf) & (largest(jnp.minimum(due, 0)) == 0)
     tally = Tally(seen, seen, zero, zero, zero, jnp.where(sound, zero, GAVE_UP))
     integrals = jnp.zeros(piece.terms)
-    passage = piece.origin and Passage(zero, integrals)
+    passage = piece.origin and Passage(zero, zero, integrals)
     return Progress(sound, zero, y, integrals, pace, tally, due, counts, jnp.zeros((), bool), passage)
 
 

@@ -48,6 +48,8 @@ class Passage(NamedTuple):
     """The last in the piece. Its time is zero if there has been none."""
 
     time: Scalar
+    #: By which it missed the origin, as a share of a step's length.
+    gap: Scalar
     integrals: Terms
 
 
@@ -68,6 +70,7 @@ def passage(origin: Origin, first: Point, last: Point, earlier: Passage) -> Pass
         offset, slope = _cubic(share, offsets[0], offsets[1], rises)
         share -= (offset * slope).sum() / (slope * slope).sum()
     move = (slope * slope).sum()
-    passes = (falling > 0) & (rising >= 0) & ((offset * offset).sum() < _NEAR**2 * move) & (move > _LEAST_MOVE**2)
+    gap = jnp.sqrt(lax.stop_gradient((offset * offset).sum() / move))
+    passes = (falling > 0) & (rising >= 0) & (gap < _NEAR) & (move > _LEAST_MOVE**2)
     integrals, _ = _cubic(share, first.integrals, last.integrals, [h * end.slopes[1] for end in (first, last)])
-    return choose(passes, Passage(first.time + share * h, integrals), earlier)
+    return choose(passes, Passage(first.time + share * h, gap, integrals), earlier)
