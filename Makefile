@@ -43,6 +43,7 @@ gallery: .venv/core
 bench: .venv/bench
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.flows
+	$(BIN)/python -m benchmarks.never_repeating
 	$(BIN)/python -m benchmarks.structure
 	$(BIN)/python -m benchmarks.in_jax
 

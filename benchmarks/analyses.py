@@ -69,8 +69,15 @@ def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str
         "partition over a sweep, random G, nothing shared": ratio(
             lambda: jc.partition(random, unshared, **options), sweep(random, unshared), repeats
         ),
-        "random G over constant G, (Y1, Y2)": ratio(
-            sweep(random, {"Y1": Y, "Y2": Y}), sweep(MODEL, {"Y1": Y, "Y2": Y}), repeats
+        "ten times the cells, random G, nothing shared": ratio(
+            sweep(random, unshared | {"a": np.linspace(0.2, 2, 10 * len(unshared["a"]))}),
+            sweep(random, unshared),
+            repeats,
+        ),
+        "ten times the years, random G, (Y1, Y2)": ratio(
+            lambda: jc.sweep(random, {"Y1": Y, "Y2": Y}, **options | {"burn_in": 10_000, "steps": 100_000}),
+            sweep(random, {"Y1": Y, "Y2": Y}),
+            repeats,
         ),
         "seconds for 4,000 draws x 2 invaders x 1,200 years": in_turns(
             [lambda: jc.sweep(annuals, draws, **{**options, "burn_in": 200, "steps": 1000})], repeats
@@ -82,7 +89,7 @@ def time_against_accuracy(side: int, repeats: int, options: dict[str, Any]) -> l
     rows = []
     for name, work in (("Y", workloads(side)["Y"]), ("unshared", workloads(side // 4)["unshared"])):
         truth = jc.sweep(work.model, work.over, **{**options, "steps": 30 * options["steps"]}).rate
-        tolerances = (1e-2, 1e-3, 1e-4, 1e-6, None)
+        tolerances = (1e-2, 1e-3, None)
         calls: list[Any] = [
             functools.partial(jc.sweep, work.model, work.over, tolerance=t, **options) for t in tolerances
         ]

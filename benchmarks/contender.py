@@ -20,12 +20,10 @@ import numpy as np
 from benchmarks.baselines import arrays, native
 from benchmarks.baselines.cells import Cells
 
-TOLERANCE = 1e-3
-OURS, OURS_TO_TOLERANCE = "jaxcoexist", f"jaxcoexist, tolerance {TOLERANCE:g}"
+OURS = "jaxcoexist"
 # The rates that a slow contender computes, drawn at random from the grid. None is all of them.
 SAMPLES = {
     OURS: None,
-    OURS_TO_TOLERANCE: None,
     "SIMD C": None,
     "scalar C": 2048,
     "Numba": 2048,
@@ -44,18 +42,18 @@ def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
 
 
 def _function(name: str, cells: Cells, job: dict[str, Any]) -> Callable[[], Any]:
-    if name.startswith(OURS):
+    if name == OURS:
         import jaxcoexist as jc
         from benchmarks.workloads import workloads
 
-        work, tolerance = workloads(job["side"])[job["workload"]], None if name == OURS else TOLERANCE
+        work = workloads(job["side"])[job["workload"]]
         options: dict[str, Any] = {
             "burn_in": cells.burn_in,
             "steps": cells.steps,
             "device": job["device"],
             "progress": False,
         }
-        return lambda: jc.sweep(work.model, work.over, tolerance=tolerance, **options).rate.values
+        return lambda: jc.sweep(work.model, work.over, **options).rate.values
     if name == "Numba":
         from benchmarks.baselines.jitted import parallel_numba
 
@@ -83,7 +81,7 @@ def main(job: dict[str, Any]) -> None:
     )
     function = _function(name, cells if sample is None else cells.take(chosen), job)
     # A plain mean keeps an end effect of order 1/steps that jaxcoexist removes, and chaos parts any two runs.
-    allowed = 5 * error[chosen] + 20 / cells.steps + (2 * TOLERANCE if name == OURS_TO_TOLERANCE else 0)
+    allowed = 5 * error[chosen] + 20 / cells.steps
     for _ in itertools.chain([""], sys.stdin):
         began = time.perf_counter()
         rates = function()

@@ -77,11 +77,11 @@ def ours() -> np.ndarray:
     return jc.sweep(model, PLANE, burn_in=BURN_IN, steps=STEPS, device="cpu", progress=False).rate.values.ravel()
 
 
-def _slopes(library: Any, t: Any, S: Any, log_N: Any, cell: Any) -> list[Any]:
+def _slopes(library: Any, t: Any, S: Any, log_N: Any, cell: Any, supply: Any = 5) -> list[Any]:
     """Of the nutrient, the resident's log density and the integral of the invader's growth."""
     T = 18 + cell[1] * library.sin(2 * np.pi / PERIOD * t)
     births = [library.exp(-(((T - cell[k]) / 8) ** 2)) * S / (1 + S) for k in (2, 3)]
-    return [cell[0] * (5 - S) - library.exp(log_N) * births[0], births[0] - cell[0], births[1] - cell[0]]
+    return [cell[0] * (supply - S) - library.exp(log_N) * births[0], births[0] - cell[0], births[1] - cell[0]]
 
 
 def scalar_c() -> Solver:
@@ -117,15 +117,17 @@ def diffrax_vmap() -> Solver:
     return solve
 
 
-def heyoka_batches() -> Solver:
+def heyoka_batches(tolerance: float = _TOLERANCE, supply: Callable[[Any, Any], Any] = lambda *_: 5) -> Solver:
+    """``supply`` takes the library and the time."""
     if importlib.util.find_spec("heyoka") is None:
         raise MissingError("it is not installed (pip install --only-binary :all: heyoka)")
     import heyoka
 
     width, variables = heyoka.recommended_simd_size(), heyoka.make_vars("S", "log_N", "integral")
-    slopes = _slopes(heyoka, heyoka.time, variables[0], variables[1], [heyoka.par[k] for k in range(4)])
+    cell = [heyoka.par[k] for k in range(4)]
+    slopes = _slopes(heyoka, heyoka.time, variables[0], variables[1], cell, supply(heyoka, heyoka.time))
     start = np.repeat([[1.0], [0], [0]], width, axis=1)
-    solver = heyoka.taylor_adaptive_batch(list(zip(variables, slopes, strict=True)), start, tol=_TOLERANCE)
+    solver = heyoka.taylor_adaptive_batch(list(zip(variables, slopes, strict=True)), start, tol=tolerance)
 
     def batch(cells: Cells) -> np.ndarray:
         solver.state[:], solver.pars[:] = start, cells.T
@@ -157,6 +159,11 @@ def _timed(work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float, float]:
     return work(), time.perf_counter() - began, time.process_time() - cpu_began
 
 
+def best_of(repeats: int, work: Callable[[], np.ndarray]) -> tuple[np.ndarray, float, float]:
+    """The result, seconds and CPU seconds of the run that took the fewest of those."""
+    return min((_timed(work) for _ in range(repeats)), key=lambda x: x[2])
+
+
 def _contender(make: Callable[[], Solver] | None, count: int, repeats: int, expected: np.ndarray) -> Timing:
     """The best of some runs on an even sample of the cells, scaled to the whole plane."""
     chosen = np.linspace(0, len(expected) - 1, count).round().astype(int)
@@ -166,7 +173,7 @@ def _contender(make: Callable[[], Solver] | None, count: int, repeats: int, expe
         seconds = cpu_seconds
     else:
         solve = make()
-        rates, seconds, cpu_seconds = min((_timed(lambda: solve(cells)) for _ in range(repeats)), key=lambda x: x[2])
+        rates, seconds, cpu_seconds = best_of(repeats, lambda: solve(cells))
     return Timing(seconds * scale, cpu_seconds * scale, count, float(np.abs(rates - expected[chosen]).max()))
 
 
@@ -184,7 +191,7 @@ def main() -> int:
     parser.add_argument("--json", type=Path, help="also write the figures to this file")
     output = parser.parse_args().json
     first = _timed(ours)[1]
-    expected, seconds, cpu_seconds = min((_timed(ours) for _ in range(5)), key=lambda x: x[2])
+    expected, seconds, cpu_seconds = best_of(5, ours)
     timings = {"jaxcoexist": Timing(seconds, cpu_seconds, len(expected), 0)}
     for name, (make, count, repeats) in CONTENDERS.items():
         try:

@@ -7,7 +7,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-from benchmarks.contender import OURS
+from benchmarks.contender import OURS, SAMPLES
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -24,21 +24,24 @@ def records(rows: list[dict[str, Any]]) -> str:
     return _table(list(rows[0]), cells) if rows else ""
 
 
-def markdown(results: dict[str, Any]) -> str:
-    ours = {row["workload"]: row["warm_seconds"] for row in results["contenders"] if row["contender"] == OURS}
-    contenders = [
-        [
-            row["title"] if row["contender"] == OURS else "",
-            row["contender"],
-            f"{row['cells_run']:,}",
-            _figure(row["first_seconds"]),
-            _figure(row["warm_seconds"]),
-            _figure(row["warm_seconds"] / ours[row["workload"]]),
-            f"{row['peak_megabytes']:.0f}",
-            f"{row['agreeing']:.1%}",
-        ]
-        for row in results["contenders"]
+def _lead(row: dict[str, Any] | None, ours: dict[str, Any]) -> str:
+    return _figure(row["warm_seconds"] / ours["warm_seconds"]) if row else ""
+
+
+def _side_by_side(rows: list[dict[str, Any]]) -> str:
+    """Our times, and how many times as long each other contender takes."""
+    found = {(row["title"], row["contender"]): row for row in rows}
+    others = [name for name in SAMPLES if name != OURS and any(row["contender"] == name for row in rows)]
+    table = [
+        {"job": title, "first call, s": ours["first_seconds"], "warm, s": ours["warm_seconds"]}
+        | {name: _lead(found.get((title, name)), ours) for name in others}
+        for (title, contender), ours in found.items()
+        if contender == OURS
     ]
+    return records(table)
+
+
+def markdown(results: dict[str, Any]) -> str:
     accuracy = [
         [
             row["workload"],
@@ -49,18 +52,8 @@ def markdown(results: dict[str, Any]) -> str:
         ]
         for row in results["accuracy"]
     ]
-    header = [
-        "work",
-        "contender",
-        "cells run",
-        "first call, s",
-        "warm, s",
-        "warm / jaxcoexist",
-        "peak MB",
-        "rates agreeing",
-    ]
     tables = [
-        _table(header, contenders),
+        _side_by_side(results["contenders"]),
         records(results["waiting"]),
         _table(["plane", "tolerance", "warm, s", "median error", "95th percentile"], accuracy),
         _table(["measure", "value"], [[name, _figure(value)] for name, value in results["measures"].items()]),
@@ -70,34 +63,16 @@ def markdown(results: dict[str, Any]) -> str:
 
 def chart(results: dict[str, Any], path: Path) -> None:
     plt.switch_backend("agg")
-    figure, (times, accuracy) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained", width_ratios=[1.7, 1])
+    figure, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
     rows = results["contenders"]
-    colours = ("#0072B2", "#56B4E9", "#000000", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#777777")
+    colours = ("#0072B2", "#000000", "#D55E00", "#E69F00", "#009E73", "#CC79A7", "#777777")
     titles = list(dict.fromkeys(row["title"] for row in rows))
-    for name, colour, marker in zip(dict.fromkeys(row["contender"] for row in rows), colours, "oD|s^vPx", strict=False):
-        mine = [row for row in rows if row["contender"] == name]
-        times.plot(
-            [row["warm_seconds"] for row in mine],
-            [titles.index(row["title"]) for row in mine],
-            marker,
-            color=colour,
-            markersize=8,
-            label=name,
-        )
-    times.set_yticks(range(len(titles)), titles)
-    times.set(xscale="log", xlabel="warm seconds for the whole job", ylim=(len(titles) - 0.5, -0.5))
-    times.grid(axis="y", color="0.9")
-    times.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
-    for name, colour, style in (("Y", colours[0], "o-"), ("unshared", colours[3], "s--")):
-        mine = [row for row in results["accuracy"] if row["workload"] == name]
-        accuracy.plot(
-            [row["tolerance"] or 1e-8 for row in mine],
-            [row["seconds"] for row in mine],
-            style,
-            color=colour,
-            label=f"{name} plane",
-        )
-    accuracy.set(xscale="log", xlabel="tolerance", ylabel="warm seconds", ylim=(0, None))
-    accuracy.set_xticks([1e-8, 1e-6, 1e-4, 1e-2], ["none", "1e-6", "1e-4", "1e-2"])
-    accuracy.legend()
-    figure.savefig(path, dpi=90)
+    for name, colour, marker in zip(SAMPLES, colours, "o|s^vPx", strict=True):
+        if mine := [row for row in rows if row["contender"] == name]:
+            seconds, places = [row["warm_seconds"] for row in mine], [titles.index(row["title"]) for row in mine]
+            axes.plot(seconds, places, marker, color=colour, markersize=8, label=name)
+    axes.set_yticks(range(len(titles)), titles)
+    axes.set(xscale="log", xlabel="warm seconds for the whole job", ylim=(len(titles) - 0.5, -0.5))
+    axes.grid(axis="y", color="0.9")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    figure.savefig(path, dpi=130)

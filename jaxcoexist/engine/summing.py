@@ -89,7 +89,9 @@ class Summing:
         return [*returned, self._to_the_end()] if len(self._driver.going) else returned
 
     def _returned(self, weights: Float[np.ndarray, " part"]) -> Group:
-        rows, search, sums, failed = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *self._cycles)
+        cycles = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *self._cycles)
+        # The order in which they were dropped depends on the clock, and a row's place can change its rounding.
+        rows, search, sums, failed = of_rows(cycles, np.argsort(cycles.rows))
         means, error = sums / search.years, search.solver_error / search.years
         # An invader's mix takes part in the search, which then has columns. The residents' levels are alike in all.
         ever, cycle = jax.tree.map(lambda x: x[..., :1, :], (search.ever, search.band))
