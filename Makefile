@@ -3,14 +3,12 @@ BIN := .venv/bin
 # Byte-compiling every module takes most of an install, so each is compiled and kept when first imported.
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -e
 unexport PYTHONDONTWRITEBYTECODE
-# For test-versions. uv finds or fetches each Python, given as a version or a path. Raise the first as JAX allows.
+# For test-versions and gpu-compile. uv finds or fetches each Python, given as a version or a path. Raise the first as JAX allows.
 NEWEST_PYTHON ?= 3.13
 LOWEST_PYTHON ?= 3.11
 TESTS ?= -n 2 --dist loadfile
 UV ?= $(BIN)/uv
 ENVS ?= .venv
-# For gpu-compile.
-GPU_JAX ?= 0.10.2
 
 .PHONY: demo test test-full test-versions test-newest test-lowest fuzz lint figures gallery bench gpu-compile notebooks docs
 
@@ -48,14 +46,10 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.in_jax
 
 # It needs Linux, and no GPU.
-gpu-compile: $(ENVS)/gpu-$(GPU_JAX)/installed
-	JAX_PLATFORMS=cpu $(<D)/bin/python -m benchmarks.gpu_compile $(GPU_FLAGS)
-
-$(ENVS)/gpu-$(GPU_JAX)/installed: pyproject.toml
-	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --no-compile -e . nvidia-cuda-nvcc-cu12 \
-		$(addsuffix ==$(GPU_JAX),jax jaxlib jax-cuda12-plugin jax-cuda12-pjrt)
-	touch $@
+gpu-compile: | $(UV)
+	$(UV) venv --quiet --allow-existing --python "$(NEWEST_PYTHON)" $(ENVS)/gpu
+	$(UV) pip install --quiet --python $(ENVS)/gpu --upgrade -e . nvidia-cuda-nvcc-cu12 jax-cuda12-plugin
+	JAX_PLATFORMS=cpu $(ENVS)/gpu/bin/python -m benchmarks.gpu_compile $(GPU_FLAGS)
 
 notebooks: .venv/notebooks
 	$(BIN)/jupyter notebook notebooks

@@ -56,6 +56,8 @@ def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str
     names = ["Y.mu1", "Y.mu2", "alpha[1,1]", "alpha[1,2]", "alpha[2,1]", "alpha[2,2]"]
     draws = pd.DataFrame(rng.lognormal(0, 0.1, (4000, 6)) * [4, 4, 0.1, 0.05, 0.05, 0.1], columns=names)
 
+    longer: dict[str, Any] = options | {"burn_in": 10 * options["burn_in"], "steps": 10 * options["steps"]}
+
     def sweep(model: jc.Model, over: Any) -> Callable[[], Any]:
         return lambda: jc.sweep(model, over, **options)
 
@@ -75,7 +77,7 @@ def relative_costs(side: int, repeats: int, options: dict[str, Any]) -> dict[str
             repeats,
         ),
         "ten times the years, random G, (Y1, Y2)": ratio(
-            lambda: jc.sweep(random, {"Y1": Y, "Y2": Y}, **options | {"burn_in": 10_000, "steps": 100_000}),
+            lambda: jc.sweep(random, {"Y1": Y, "Y2": Y}, **longer),
             sweep(random, {"Y1": Y, "Y2": Y}),
             repeats,
         ),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -78,6 +78,17 @@ def compile_for(lowered: jax.stages.Lowered, device: jax.Device, *, hasty: bool)
     return lowered.compile()
 
 
+@functools.cache
+def quick_compiling() -> dict[str, bool] | None:
+    """For a CPU. Compiling outlasts a thousand refits, and XLA's older emitters halve it where they exist."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(jax.numpy.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options
+
+
 def serialized(compiled: jax.stages.Compiled) -> object | None:
     """Something that can be pickled, or None."""
     try:
@@ -98,3 +109,19 @@ def executable_from(kept: object, device: jax.Device) -> jax.stages.Compiled | N
 
         return deserialize_and_load(*kept, backend=device.client, execution_devices=[device])  # type: ignore[misc]
     return None
+
+
+def launch_ptx(
+    ptx: str,
+    name: str,
+    inputs: Sequence[jax.Array],
+    outputs: Sequence[jax.ShapeDtypeStruct],
+    *,
+    blocks: int,
+    threads: int,
+) -> Sequence[jax.Array]:
+    """The kernel gets a pointer to each input and output. If XLA drops this call, a kernel's trial fails and warns."""
+    sizes = {"grid_x": blocks, "grid_y": 1, "grid_z": 1, "block_x": threads, "block_y": 1, "block_z": 1}
+    numbers = {key: np.int32(size) for key, size in (sizes | {"shared_mem_bytes": 0}).items()}
+    call = jax.ffi.ffi_call("__gpu$xla.gpu.ptx", outputs)
+    return call(*inputs, name=name, kernel_type="ptx", kernel_data=ptx, **numbers)

@@ -11,8 +11,10 @@ import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxcoexist.engine.backends import generated
+from jaxcoexist.engine.backends.generated import cpu
 
+# The second and the third can stand in for GPUs.
+jax.config.update("jax_num_cpu_devices", 3)
 # The tests' processes share one cache of kernels, apart from the user's.
 if "JAXCOEXIST_CACHE" not in os.environ:
     os.environ["JAXCOEXIST_CACHE"] = tempfile.mkdtemp(prefix="jaxcoexist-tests-")
@@ -35,8 +37,8 @@ def x64():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that gains an entry whenever XLA or LLVM compiles something."""
-    seen, build = [], generated.build
-    monkeypatch.setattr(generated, "build", lambda request: seen.append("generated") or build(request))
+    seen, build = [], cpu.build
+    monkeypatch.setattr(cpu, "build", lambda request: seen.append("generated") or build(request))
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):

@@ -1,119 +1,89 @@
-"""``make gpu-compile`` runs this. It compiles the plain path for GPUs, and writes results/gpu_compile.json."""
+"""``make gpu-compile`` runs this. It compiles the kernels for GPUs, and writes results/gpu_compile.json."""
 
 from __future__ import annotations
 
 import argparse
-import functools
+import itertools
 import json
-import math
-from collections.abc import Callable, Hashable
+import warnings
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import jax
-import numpy as np
 
-from benchmarks.gpu_compile import counting
+from benchmarks.gpu_compile.pretence import Pretence
 from benchmarks.gpu_compile.targets import TARGETS, Target
 from benchmarks.gpu_compile.works import CELLS, WORKS, Work
-from jaxcoexist.engine import Plan, Settings, compiling, devices
-from jaxcoexist.engine.backends import plain
-from jaxcoexist.numerics.arrays import Tree
 
-
-class _Pretence:
-    """Stands in for the device. Each call is compiled for the target and counted, and its results are zeros."""
-
-    def __init__(self, target: Target) -> None:
-        self.total, self._target, self._really_start = counting.Count(), target, compiling.start
-        self._known: dict[Hashable, tuple[counting.Count, Tree]] = {}
-
-    def start(
-        self,
-        function: Callable[[Tree, Tree], Tree],
-        static: Tree,
-        arrays: Tree,
-        device: jax.Device,
-        **options: bool,
-    ) -> Tree:
-        if function not in (plain._start, plain._advance_one_block):
-            return self._really_start(function, static, arrays, device, **options)
-        key = function, static, tuple(map(np.shape, jax.tree.leaves(arrays)))
-        if key not in self._known:
-            compiled = self._target.compile(functools.partial(function, static), arrays)
-            zeros = jax.tree.map(lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), compiled.out_info)
-            self._known[key] = counting.count(compiled.as_text() or ""), zeros
-        count, zeros = self._known[key]
-        self.total += count
-        return zeros
-
-
-def _count(work: Work, target: Target) -> counting.Count:
-    device = _Pretence(target)
-    with (
-        mock.patch.object(compiling, "start", device.start),
-        mock.patch.multiple(devices, is_accelerator=lambda _: True, cells_at_once=lambda _: 2**30),
-        # The counts must not depend on how fast this machine is.
-        mock.patch("jaxcoexist.engine.driver._SECONDS_A_CALL", math.inf),
-        # Cells that are run again are no part of the work.
-        mock.patch.object(Plan, "robust", lambda plan, **_: plan),
-        mock.patch.object(Settings, "longer", lambda _: []),
-        mock.patch("jaxcoexist.analyses.derivatives.slopes._Windows.where", lambda *_, **__: ()),
-    ):
-        work.analysis(work.model, over=work.over, invaders=work.model.species[0], tile=CELLS, **work.options)
-    return device.total
+_MOST_FUSED_LAUNCHES = 100
 
 
 class _Row(NamedTuple):
     work: str
     gpu: str
+    path: str
     jax: str
     cells: int
     launches: int
-    most_launches: int
+    most_launches: int | None
     host_syncs: int
     exact: bool
+    # The most of any generated kernel.
+    registers: int | None
+    spilt_bytes: int | None
 
     def line(self) -> str:
-        bound = "" if self.exact else "≥ "
-        return f"| {self.work} | {self.gpu} | {bound}{self.launches:,} | {bound}{self.host_syncs:,} |"
+        counts = [f"{'' if self.exact else '≥ '}{count:,}" for count in (self.launches, self.host_syncs)]
+        sizes = ["" if x is None else f"{x:,}" for x in (self.registers, self.spilt_bytes)]
+        return f"| {' | '.join([self.work, self.gpu, self.path, *counts, *sizes])} |"
 
     def faults(self) -> list[str]:
+        may_wait = self.path == "xla" and "continuous" in self.work
         broken = {
-            "the host waits inside the time loop": self.host_syncs > 0 and "continuous" not in self.work,
-            f"there are more than {self.most_launches:,} launches": self.launches > self.most_launches,
+            "the host waits inside the time loop": self.host_syncs > 0 and not may_wait,
+            f"there are more than {self.most_launches} launches": self.launches > (self.most_launches or self.launches),
         }
-        return [f"{self.work} ({self.gpu}): {fault}" for fault, found in broken.items() if found]
+        return [f"{self.work} ({self.gpu}, {self.path}): {fault}" for fault, found in broken.items() if found]
 
 
-def _row(work: Work, target: Target) -> _Row:
-    count = _count(work, target)
+def _most_launches(work: Work, target: Target, path: str) -> int | None:
+    if path == "fused":
+        return _MOST_FUSED_LAUNCHES
+    return work.most_launches if jax.__version__.startswith("0.10.") and target.name in ("A100", "H100") else None
+
+
+def _row(work: Work, target: Target, path: str) -> _Row:
+    card = Pretence(target)
+    taken = card.run(work, path)
     return _Row(
-        work.name,
-        target.name,
-        jax.__version__,
-        CELLS,
-        count.launches,
-        work.most_launches,
-        count.host_syncs,
-        count.exact,
+        work=work.name,
+        gpu=target.name,
+        path=taken,
+        jax=jax.__version__,
+        cells=CELLS,
+        launches=card.total.launches,
+        most_launches=_most_launches(work, target, path if work.unrolls else "xla"),
+        host_syncs=card.total.host_syncs,
+        exact=card.total.exact,
+        registers=max((x.registers for x in card.assemblies.values()), default=None),
+        spilt_bytes=max((x.spilt_bytes for x in card.assemblies.values()), default=None),
     )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--gpu", choices=TARGETS, help="one GPU instead of all")
+    parser.add_argument("--gpu", choices=TARGETS, nargs="+", default=list(TARGETS), help="by default, all")
+    parser.add_argument("--path", choices=["fused", "xla"], default="fused")
     parser.add_argument("--only", default="", help="the works whose name holds this text")
     parser.add_argument("--output", type=Path, default=Path("results/gpu_compile.json"))
     options, rows = parser.parse_args(), []
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    print("| work | GPU | launches | waits |\n|---|---|--:|--:|")
-    for name in [options.gpu] if options.gpu else TARGETS:
-        for work in (work for work in WORKS if options.only in work.name):
-            rows.append(_row(work, TARGETS[name]))
-            print(rows[-1].line(), flush=True)
-            options.output.write_text(json.dumps([row._asdict() for row in rows], indent=1) + "\n")
+    warnings.filterwarnings("ignore", "The fused path cannot")
+    print("| work | GPU | path | launches | waits | registers | bytes spilt |\n|---|---|---|--:|--:|--:|--:|")
+    for work, name in itertools.product((work for work in WORKS if options.only in work.name), options.gpu):
+        rows.append(_row(work, TARGETS[name], options.path))
+        print(rows[-1].line(), flush=True)
+        options.output.write_text(json.dumps([row._asdict() for row in rows], indent=1) + "\n")
     if faults := [fault for row in rows for fault in row.faults()]:
         raise SystemExit("\n".join(faults))
 

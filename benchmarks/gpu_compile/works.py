@@ -26,9 +26,10 @@ class Work(NamedTuple):
     analysis: Callable[..., Any]
     model: jc.Model
     over: dict[str, np.ndarray]
-    #: The most launches that it may take on either card.
+    #: The most launches that the plain path may take on an A100 or H100, with the compiler of JAX 0.10.
     most_launches: int
     options: dict[str, Any] = {}
+    unrolls: bool = True
 
 
 WORKS = (
@@ -36,7 +37,7 @@ WORKS = (
     Work("sweep, unshared", jc.sweep, PLANTS, _UNSHARED, 6406),
     Work("sweep, random", jc.sweep, _RANDOM, _SHARED, 16_088),
     Work("sweep, shared, float32", jc.sweep, PLANTS, _SHARED, 12_127, {"dtype": "float32"}),
-    Work("swept Beta distribution", jc.sweep, _RANDOM, _WEATHER, 43_798),
+    Work("swept Beta distribution", jc.sweep, _RANDOM, _WEATHER, 43_798, unrolls=False),
     Work("continuous, Lotka-Volterra", jc.sweep, _VOLTERRA, {"r2": np.linspace(1, 2, CELLS)}, 12_920),
     Work("continuous, forced food web", jc.sweep, _FOOD_WEB, {"w": np.linspace(1, 2, CELLS)}, 21_634),
     Work("30 species", jc.sweep, _THIRTY, _SHARED, 42_590),

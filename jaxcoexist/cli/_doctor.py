@@ -6,7 +6,6 @@ import platform
 import time
 import warnings
 from collections.abc import Iterator
-from importlib import metadata
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +14,8 @@ import xarray as xr
 
 import jaxcoexist as jc
 from jaxcoexist.contract.model import Model
-from jaxcoexist.engine import cores, devices
+from jaxcoexist.engine import approval, cores, devices
 
-_PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "llvmlite", "numpy")
 # Fixed, so that no cell is run on and every device does the same work.
 _RUN: dict[str, Any] = {"burn_in": 1000, "steps": 10_000, "invaders": 1, "progress": False}
 # The side of the grid that is compared with the CPU.
@@ -56,16 +54,17 @@ class _Row(NamedTuple):
 def _cases() -> list[_Case]:
     plants = jc.models.SeedPredation(G=0.5, Y=[30, 50], s=[0.8, 0.4], a=1, sp=0.5)
     annuals = jc.models.BevertonHolt(G=jc.env.Beta(2, 2), Y=[5, 6], s=0.8, alpha=1)
+    seasonal = jc.models.LotkaVolterra(r=jc.env.Periodic([1, 1], 0.5, period=10), alpha=[[1, 0.5], [0.8, 1]])
     return [
         _Case("shared", plants, {"Y1": (5, 100), "Y2": (5, 100)}, 256, 2048),
         _Case("unshared, random", annuals, {"Y2": (4, 8), "s2": (0.5, 0.9)}, 64, 512),
+        _Case("differential equation", seasonal, {"alpha[1,2]": (0.2, 2), "alpha[2,2]": (0.5, 2)}, 16, 256),
     ]
 
 
 def _setting() -> Iterator[str]:
     yield f"- jaxcoexist {jc.__version__}, Python {platform.python_version()}, {platform.platform()}"
-    found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
-    yield "- " + ", ".join(f"{name} {package.version}" for name, package in found.items() if package)
+    yield f"- {approval.versions()}"
     yield f"- cpu: {platform.machine()}, {cores()} cores"
     for number, device in enumerate(_gpus()):
         memory = (device.memory_stats() or {}).get("bytes_limit", 0) / 1e9
@@ -115,8 +114,8 @@ def _examine(device: str, path: str, case: _Case) -> _Row:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result, first = _timed(case, side, options)
-            if "fused" not in result.attrs["path"] and path == "fused":
-                return row._replace(against_reference=f"FAILED: {' '.join(str(one.message) for one in caught)}")
+            if refusals := {str(one.message) for one in caught if "fused path" in str(one.message)}:
+                return row._replace(against_reference=f"FAILED: {' '.join(sorted(refusals))}")
             return row._replace(
                 first_call=f"{first:.1f} s",
                 cells_a_second=f"{side**2 / _timed(case, side, options)[1]:,.0f}",
@@ -127,22 +126,40 @@ def _examine(device: str, path: str, case: _Case) -> _Row:
         return row._replace(against_reference=f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:200]}")
 
 
-def _checks() -> Iterator[tuple[str, str, _Case]]:
-    """The first GPU of each kind speaks for the others."""
-    kinds = {device.device_kind: f"gpu:{number}" for number, device in reversed(list(enumerate(_gpus())))}
-    routes = [("cpu", "xla"), ("cpu", "fused"), *((name, "xla") for name in sorted(kinds.values()))]
-    return ((device, path, case) for device, path in routes for case in _cases())
+def _printed(device: str, path: str) -> list[_Row]:
+    rows = []
+    for case in _cases():
+        rows.append(_examine(device, path, case))
+        print(f"| {' | '.join(rows[-1])} |", flush=True)
+    return rows
+
+
+def _approve(name: str, card: jax.Device) -> tuple[list[_Row], str]:
+    """The rows of a card's fused path, and what follows from them."""
+    # First, since a fault may end this process.
+    approval.forget(card)
+    rows = _printed(name, "fused")
+    if any(row.failed for row in rows):
+        return rows, f"On the {card.device_kind}, path='auto' will not use the fused path."
+    if approval.record(card):
+        return rows, f"On the {card.device_kind}, path='auto' will use the fused path until a version changes."
+    return rows, f"The {card.device_kind} passed, but the cache is off or read-only. Ask for path='fused' yourself."
 
 
 def doctor() -> None:
     print(*_setting(), sep="\n", end="\n\n")
     print("| device | path | plane | against the reference | against the CPU | first call | cells a second |")
     print("|---" * len(_Row._fields) + "|", flush=True)
-    rows = []
-    for check in _checks():
-        rows.append(_examine(*check))
-        print(f"| {' | '.join(rows[-1])} |", flush=True)
-    print(f"\nA cell is one invader for {_RUN['burn_in'] + _RUN['steps']:,} years, in float64.")
+    # One GPU of each kind speaks for the others.
+    cards = {devices.device_name(card): card for card in {one.device_kind: one for one in _gpus()[::-1]}.values()}
+    routes = [("cpu", "xla"), ("cpu", "fused"), *((name, "xla") for name in cards)]
+    rows, verdicts = [row for route in routes for row in _printed(*route)], []
+    for name, card in cards.items():
+        if devices.is_nvidia(card):
+            own, verdict = _approve(name, card)
+            rows += own
+            verdicts.append(verdict)
+    print(f"\nA cell is one invader for {_RUN['burn_in'] + _RUN['steps']:,} units of time, in float64.", *verdicts)
     if failed := sum(row.failed for row in rows):
         raise RuntimeError(f"{failed} of {len(rows)} checks failed. Please report the table, and avoid those paths.")
     print("No check failed.")

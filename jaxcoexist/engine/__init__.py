@@ -5,6 +5,7 @@ records, and turns them into results. ``docs/architecture.md`` follows a number 
 """
 
 from jaxcoexist.engine import compiling, devices, model_calls, progress, reference
+from jaxcoexist.engine.backends import approval
 from jaxcoexist.engine.backends.threads import cores
 from jaxcoexist.engine.community import Community, Key, TracedModel, stagger
 from jaxcoexist.engine.dynamics import dynamics_for
@@ -14,11 +15,12 @@ from jaxcoexist.engine.dynamics.space import Role
 from jaxcoexist.engine.estimates.batches import Batches, rounding
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.estimates.settling import DIED_OUT, UNBOUNDED, Settling, assess
-from jaxcoexist.engine.evaluate import Job, evaluate, evaluate_settled, run_on
+from jaxcoexist.engine.evaluate import evaluate, evaluate_settled, run_on
 from jaxcoexist.engine.fold import Fold, Results, Values, current, overriding, take_rows
 from jaxcoexist.engine.in_jax import Rates, rates_in_jax
 from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.model_calls import ModelError, advice_for
+from jaxcoexist.engine.parts import Job
 from jaxcoexist.engine.plan import START, START_OTHER, Mode, Override, Plan
 from jaxcoexist.engine.run import SAMPLES, Run
 from jaxcoexist.engine.settings import (
@@ -71,6 +73,7 @@ __all__ = [
     "TracedModel",
     "Values",
     "advice_for",
+    "approval",
     "assess",
     "chances",
     "check_life_cycle",

@@ -36,15 +36,15 @@ def _is_private(path: Path, status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & 0o022
 
 
-def folder() -> Path | None:
-    """Where the kernels are kept, or None if they are not."""
+def folder(name: str = "kernels") -> Path | None:
+    """Where such things are kept, or None if they are not."""
     chosen = os.environ.get("JAXCOEXIST_CACHE")
     if chosen is not None and chosen.strip().lower() in _OFF:
         return None
     try:
         home = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("jaxcoexist", appauthor=False)
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
-        path = home / "kernels"
+        path = home / name
         path.mkdir(mode=0o700, exist_ok=True)
         return path if _is_private(path, path.stat()) else None
     except (OSError, RuntimeError):

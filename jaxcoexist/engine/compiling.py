@@ -12,7 +12,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxcoexist import _compat
-from jaxcoexist.engine import cache, progress
+from jaxcoexist.engine import cache, devices, progress
 from jaxcoexist.numerics.arrays import Tree
 
 Static = TypeVar("Static", bound=Hashable)
@@ -57,14 +57,7 @@ def run(function: Callable[[Static, Tree], Tree], static: Static, arrays: Tree, 
 def run_once(function: Callable[[Static, Tree], Tree], static: Static, arrays: Tree) -> Tree:
     """``run`` for a small piece of work, which may be wanted while something else is being traced."""
     with jax.core.eval_context():
-        return jax.device_get(start(function, static, arrays, host(), hasty=True))
-
-
-def host() -> jax.Device:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
+        return jax.device_get(start(function, static, arrays, devices.host(), hasty=True))
 
 
 @functools.lru_cache(maxsize=64)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 
 from jaxcoexist import _compat
 
+# With fewer numbers than this, a GPU only waits for each year to end, and a CPU is faster.
+_FILLS_A_CARD = 2**13
 # The processes that were forked from one in which JAX had started.
 _FORKED: list[int] = []
 if hasattr(os, "register_at_fork"):
@@ -32,10 +35,37 @@ def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu"
 
 
+def is_nvidia(device: jax.Device) -> bool:
+    return "cuda" in device.client.platform_version.lower()
+
+
+def host() -> jax.Device:
+    """The CPU, unless JAX has been told to leave it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def on_host(*, x64: bool = True) -> Iterator[None]:
+    """For small work, which would claim a GPU's memory and then only wait for its launches."""
+    with jax.enable_x64(x64), jax.default_device(host()):
+        yield
+
+
+def for_work(name: str, numbers: int) -> list[str]:
+    """The name of each device that should have a share of some cells, which work on so many numbers at once."""
+    chosen = named(name)
+    if not is_accelerator(chosen[0]):
+        return [name]
+    return [device_name(one) for one in (chosen if numbers >= _FILLS_A_CARD else [host()])]
+
+
 def device_name(device: str | jax.Device | Sequence[jax.Device] | None) -> str:
     """A device argument as text that means the same in another process: "cpu", "gpu" or "gpu:0,1"."""
     if device is None:
-        return jax.default_backend()
+        return device_name(jax.default_device.value or jax.default_backend())
     if isinstance(device, str):
         return device.lower()
     chosen: list[jax.Device] = list(device) if isinstance(device, list | tuple) else [device]

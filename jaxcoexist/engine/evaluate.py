@@ -4,41 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from jaxcoexist.engine import devices, progress
+from jaxcoexist.engine import progress
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.dynamics import dynamics_for
-from jaxcoexist.engine.fold import Fold, Regrouping, Results, Values, take_rows
-from jaxcoexist.engine.forcing.environments import has_table
-from jaxcoexist.engine.forcing.parameters import with_memory
+from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.interpolation import interpolations
-from jaxcoexist.engine.plan import Mode, Plan
+from jaxcoexist.engine.parts import Job, in_parts, some_rows
 from jaxcoexist.engine.run import Run
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.engine.timetable import schedules
 from jaxcoexist.engine.totals import RETRY
 from jaxcoexist.status import Status
-
-_SMALL_STATE, _WEIGHT_OF_A_TABLE = 8, 32
-
-
-@dataclass(frozen=True)
-class Job:
-    #: From some cells to named arrays that end in (column, row).
-    work: Callable[[Run], Results]
-    mode: Mode = Mode()  # noqa: RUF009
-    #: Roughly the numbers that it keeps of each batch in a cell, which sets how many cells are taken at once.
-    weight: int = 1
-    #: How many runs it makes, for the progress bar.
-    runs: int = 1
-    differentiates: bool = False
-    #: Whether it can be given a ``Run`` with an ``interpolation``.
-    interpolates: bool = False
 
 
 def evaluate(
@@ -59,18 +39,13 @@ def evaluate(
         groups = schedules(plan, community.leaves, arrays, settings)
         with progress.task(runs=len(groups)):
             parts = [
-                _retrying(job, Run(community, plan, schedule, (), settings, initial or {}), _of_rows(arrays, rows))
+                _retrying(job, Run(community, plan, schedule, (), settings, initial or {}), some_rows(arrays, rows))
                 for schedule, rows in groups.items()
             ]
     if len(parts) == 1:
         return fold.unfold_all(parts[0])
     order = np.argsort(np.concatenate([rows for rows in groups.values() if rows is not None]))
     return fold.unfold_all({name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]})
-
-
-def _of_rows(arrays: Sequence[np.ndarray], rows: np.ndarray | slice | None) -> list[np.ndarray]:
-    """Some rows of (row, column) arrays, or all of them."""
-    return [x if rows is None or len(x) == 1 else x[rows] for x in arrays]
 
 
 def _attempts(job: Job, run: Run, arrays: list[np.ndarray]) -> Iterator[Run]:
@@ -89,49 +64,13 @@ def _attempts(job: Job, run: Run, arrays: list[np.ndarray]) -> Iterator[Run]:
 def _retrying(job: Job, run: Run, arrays: list[np.ndarray]) -> Results:
     with progress.task(runs=1):
         attempts = _attempts(job, run, arrays)
-        results = _in_parts(job, next(attempts), arrays)
+        results = in_parts(job, next(attempts), arrays)
         while RETRY in results and (retry := results[RETRY].copy()).any() and (attempt := next(attempts, None)):
             if attempt.plan.mode.stiff and "status" in results:
                 retry &= results["status"] != Status.UNBOUNDED
             if len(rows := np.flatnonzero(retry.any(axis=1))):
-                _replace(results, retry, _in_parts(job, attempt, _of_rows(arrays, rows)))
+                _replace(results, retry, in_parts(job, attempt, some_rows(arrays, rows)))
     return {name: x for name, x in results.items() if name != RETRY}
-
-
-def _weight(plan: Plan) -> int:
-    """Of the carry of a cell, beside that of a small model."""
-    state = plan.structure.count + sum(map(math.prod, plan.equations.state.values()))
-    tables = sum(spec.size for spec in with_memory(plan) if has_table(spec))
-    return state // _SMALL_STATE + tables * _WEIGHT_OF_A_TABLE
-
-
-def _in_parts(job: Job, run: Run, arrays: list[np.ndarray]) -> Results:
-    """From (row, column) arrays to results as (row, column, ...), with few enough cells at a time for the memory."""
-    rows, columns = np.broadcast_shapes((1, 1), *(x.shape for x in arrays))
-    if run.interpolation:
-        regrouping, nodes = Regrouping((rows, columns), 1, columns), run.interpolation.nodes
-        arrays = [np.broadcast_to(nodes, (rows, len(nodes))) if x.shape[1] > 1 else x for x in arrays]
-    else:
-        regrouping = Regrouping.of(rows, columns, shares_residents=dynamics_for(run.plan).shares_residents)
-        arrays = [regrouping.apply(x) for x in arrays]
-    size = max(
-        1, devices.cells_at_once(run.settings.device) // (max(job.weight, _weight(run.plan)) * regrouping.columns)
-    )
-
-    def part(first: int) -> Results:
-        cells = regrouping.columns, min(size, regrouping.rows - first)
-        with progress.task(runs=job.runs):
-            found = job.work(
-                dataclasses.replace(run, values=[x.T for x in _of_rows(arrays, slice(first, first + size))])
-            )
-        return {
-            name: np.moveaxis(np.broadcast_to(x, (*x.shape[:-2], *cells)), (-1, -2), (0, 1))
-            for name, x in found.items()
-        }
-
-    with progress.task(runs=math.ceil(regrouping.rows / size)):
-        parts = [part(first) for first in range(0, regrouping.rows, size)]
-    return {name: regrouping.undo(np.concatenate([one[name] for one in parts])) for name in parts[0]}
 
 
 def _replace(results: Results, cells: np.ndarray, better: Results) -> None:

@@ -14,7 +14,9 @@ from jaxcoexist.engine.plan import START
 #: Parameter values that broadcast to a grid.
 Values = Mapping[Key, np.ndarray]
 Results = dict[str, np.ndarray]
-_ENOUGH_ROWS, _FEWEST_COLUMNS, _MOST_COLUMNS = 32, 2, 128
+_MOST_COLUMNS = 128
+# Enough rows, and the fewest columns that are worth their residents. On a GPU each row is a thread.
+_FOR_CPU, _FOR_GPU = (32, 2), (2**14, 32)
 # An axis of this length has columns enough by itself, and only along one axis can they be interpolated.
 _LONG_AXIS = 64
 
@@ -83,8 +85,9 @@ class Regrouping:
     columns: int
 
     @classmethod
-    def of(cls, rows: int, columns: int, *, shares_residents: bool) -> Regrouping:
-        parts = max(math.ceil(columns / _MOST_COLUMNS), min(_ENOUGH_ROWS // rows, columns // _FEWEST_COLUMNS))
+    def of(cls, rows: int, columns: int, *, shares_residents: bool, on_accelerator: bool) -> Regrouping:
+        enough_rows, fewest_columns = _FOR_GPU if on_accelerator else _FOR_CPU
+        parts = max(math.ceil(columns / _MOST_COLUMNS), min(enough_rows // rows, columns // fewest_columns))
         width = math.ceil(columns / parts) if shares_residents else 1
         return cls((rows, columns), math.ceil(columns / width), width)
 

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxcoexist.engine.totals import Summed
+from jaxcoexist.numerics.arrays import library
 
 #: The error that is allowed in a mean, relative to 1 plus its size. In float32, rounding alone comes near it.
 TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
@@ -42,8 +42,7 @@ class _Scale(NamedTuple):
         return cls(lambda x: np.log((x - low) / (high - x)), lambda u: low + (high - low) / (1 + np.exp(-u)))
 
 
-@dataclass(frozen=True, eq=False)
-class Interpolation:
+class Interpolation(NamedTuple):
     #: The values that are run.
     nodes: Float[np.ndarray, " node"]
     weights: Float[np.ndarray, "column node"]
@@ -53,6 +52,8 @@ class Interpolation:
     def spread(self, x: Float[np.ndarray, "... node row"]) -> Float[np.ndarray, "... column row"]:
         if x.shape[-2] == 1:
             return x
+        if library(x) is not np:
+            return self.weights.astype(x.dtype) @ x
         found = np.empty((*x.shape[:-2], len(self.weights), x.shape[-1]), x.dtype)
         step = max(1, _ONE_THREAD // x.shape[-2] // x.shape[-1])
         for part in (slice(first, first + step) for first in range(0, len(self.weights), step)):
@@ -61,12 +62,13 @@ class Interpolation:
 
     def checked(self, found: Summed) -> Summed:
         """With the error of the interpolation. A row whose polynomial has not converged counts as failed."""
-        sums = np.broadcast_to(found.sums, (*found.sums.shape[:-2], len(self.nodes), found.sums.shape[-1]))
+        xp = library(found.sums)
+        sums = xp.broadcast_to(found.sums, (*found.sums.shape[:-2], len(self.nodes), found.sums.shape[-1]))
         means = sums / found.weights.reshape(-1, *(1,) * (sums.ndim - 1))
-        error, size = np.abs(self.tail @ means).sum(axis=-2, keepdims=True), np.abs(means).max(axis=-2, keepdims=True)
+        error, size = abs(self.tail @ means).sum(axis=-2, keepdims=True), abs(means).max(axis=-2, keepdims=True)
         missed = ~(error < TOLERANCE[sums.dtype.name] * (1 + size))
         # What is not a number at any node is none in between, as a derivative in chaos.
-        missed &= ~np.isnan(means).all(axis=-2, keepdims=True)
+        missed &= ~xp.isnan(means).all(axis=-2, keepdims=True)
         return found._replace(
             failed=found.failed.any(axis=0, keepdims=True) | missed.any(axis=tuple(range(sums.ndim - 2))),
             numerical_error=found.numerical_error + error.max(axis=(0, -3)).astype(sums.dtype),

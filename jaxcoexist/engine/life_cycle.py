@@ -17,7 +17,7 @@ from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.contract.subdivided import MIX, StructuredModel
 from jaxcoexist.declared import is_traced
-from jaxcoexist.engine import compiling, model_calls
+from jaxcoexist.engine import compiling, devices, model_calls
 from jaxcoexist.engine.community import Key, TracedModel
 from jaxcoexist.engine.model_calls import ModelError
 from jaxcoexist.engine.symbolic.tracing import TracedEquations
@@ -96,7 +96,7 @@ def check_life_cycle(model: Model, cells: Iterable[Mapping[Key, np.ndarray]] = (
     """Try the model with each of these sets of values, such as the corners of a grid."""
     if not isinstance(model, StructuredModel) or is_traced(model):
         return
-    with jax.enable_x64(True):
+    with devices.on_host():
         traced = TracedModel.of(model)
         if is_traced(traced.equations.jaxpr.consts):
             return

@@ -67,6 +67,8 @@ class Simulation:
     weighted: bool = False
     steps_a_year: int = 1
     record: Recorder | None = None
+    #: A GPU keeps subnormal numbers, whose lost digits a product would hide. As zeros they send a cell to log space.
+    flushes: bool = False
 
     @property
     def dynamics(self) -> Dynamics:
@@ -151,9 +153,13 @@ class Simulation:
         return Carry(shared, own), record
 
     def _add(self, total: Terms, terms: Terms, weight: Scalar) -> Terms:
+        terms = self._flushed(terms) if self._of_factors else terms
         if not self.weighted:
-            return total * terms if self._multiplies else total + terms
+            return self._flushed(total * terms) if self._multiplies else total + terms
         return total + jnp.where(weight > 0, weight * (jnp.log(terms) if self._of_factors else terms), 0)
+
+    def _flushed(self, factors: Terms) -> Terms:
+        return jnp.where(factors < jnp.finfo(factors.dtype).tiny, 0, factors) if self.flushes else factors
 
     def close(self, carry: State, cell: Cell, block: Block) -> State:
         state, total = Carry(carry.shared.dynamics, carry.own.dynamics), carry.own.total

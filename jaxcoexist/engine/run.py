@@ -19,13 +19,13 @@ from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.driver import Driver
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.base import Dynamics
-from jaxcoexist.engine.estimates.batches import Spread
 from jaxcoexist.engine.estimates.turns import over_whole_turns
 from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.years import Years
 from jaxcoexist.engine.interpolation import Interpolation
 from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Sums, Turns
+from jaxcoexist.engine.on_device import Estimator, estimate_on_device
 from jaxcoexist.engine.plan import START, Cell, Override, Plan
 from jaxcoexist.engine.processes import COUNTED, AtStart, Perturbation, Recorder, Simulation, Tangents
 from jaxcoexist.engine.schedule import Schedule
@@ -74,9 +74,11 @@ class Run:
         rows, totals = zip(*summing.groups(weights), strict=True)
         return _in_order(rows, [x._replace(weights=None) for x in totals])._replace(weights=weights)
 
-    def estimate(self, what: Sum, estimator: Callable[[Totals, Plan, Schedule, Spread], Results]) -> Results:
+    def estimate(self, what: Sum, estimator: Estimator) -> Results:
         """The estimator's results for the ``totals``. It is given a few rows at a time, on all the cores."""
         summing, weights = self._sum_up(what, None)
+        if summing.driver.home:
+            return estimate_on_device(estimator, summing, self.interpolation)
         # Two batches are the fewest that give an error.
         groups = summing.groups(self.schedule.lengths(min(2, len(weights))).astype(weights.dtype))
         columns = len(self.interpolation.weights) if self.interpolation else 0
@@ -152,7 +154,15 @@ class Run:
         weighted = bool(what.windows) or self.schedule.belled
         observers += (Turns,) * dynamics_for(plan).has_turns
         return (
-            Simulation(plan, observers, what.observe, what.of_growth, weighted, steps_a_year),
+            Simulation(
+                plan,
+                observers,
+                what.observe,
+                what.of_growth,
+                weighted,
+                steps_a_year,
+                flushes=self.settings.on_accelerator,
+            ),
             self._timeline(plan, steps_a_year=steps_a_year, windows=what.windows, unrelated=what.unrelated),
         )
 

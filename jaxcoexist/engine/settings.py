@@ -144,5 +144,10 @@ class Settings:
         lengths = [(max(self.burn_in, k * self.burn_in_unit), max(self.steps, k * self.steps_unit)) for k in RUN_ON]
         return [replace(self, burn_in=b, steps=s) for b, s in lengths if (b, s) != (self.burn_in, self.steps)]
 
-    def precision(self) -> AbstractContextManager[Any]:
-        return jax.enable_x64(self.dtype == "float64")
+    def precision(self) -> AbstractContextManager[None]:
+        """Within it, only the back ends use the ``device``."""
+        return devices.on_host(x64=self.dtype == "float64")
+
+    @property
+    def on_accelerator(self) -> bool:
+        return devices.is_accelerator(devices.named(self.device)[0])

@@ -16,7 +16,7 @@ from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Search, 
 from jaxcoexist.engine.processes import Simulation
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.totals import History, Totals
-from jaxcoexist.numerics.arrays import Array, of_rows
+from jaxcoexist.numerics.arrays import Array, library, of_rows
 
 # Packing the other rows together costs about as much as a block of years, so it waits for this share to finish.
 _WORTH_DROPPING = 0.03
@@ -47,63 +47,60 @@ class _Cycles(NamedTuple):
 
 class Summing:
     def __init__(self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"]) -> None:
-        self._driver, self._simulation = driver, simulation
-        self._start = Start(driver.read(simulation.observed(driver.carry, Extremes).shared.end), memory)
+        self.driver, self.simulation = driver, simulation
+        self.start = Start(simulation.observed(driver.carry, Extremes).shared.end, memory)
         self._cycles: list[_Cycles] = []
 
     def run(self, extras: Callable[[int], CellArrays] | None) -> None:
         for blocks in self._spans(extras):
-            for _ in self._driver.calls(blocks):
-                self._drop_cycles(least_share=_WORTH_DROPPING)
-        self._drop_cycles(least_share=0)
+            for _ in self.driver.calls(blocks):
+                # A GPU would have to send its carry back and forth.
+                if not self.driver.home:
+                    self._drop_cycles(least_share=_WORTH_DROPPING)
 
     def _spans(self, extras: Callable[[int], CellArrays] | None) -> Iterator[range]:
-        timeline = self._driver.timeline
+        timeline = self.driver.timeline
         if extras is None:
             yield timeline.blocks
             return
         yield timeline.burn_in
         for number, batch in enumerate(timeline.batches):
-            if len(self._driver.going):
-                self._driver.change(extras(number))
+            if len(self.driver.going):
+                self.driver.change(extras(number))
                 yield batch
 
     def _drop_cycles(self, least_share: float) -> None:
-        driver = self._driver
-        if Recurrence not in self._simulation.observers or not len(driver.going):
+        driver = self.driver
+        if Recurrence not in self.simulation.observers or not len(driver.going):
             return
-        state = self._simulation.observed(driver.carry, Recurrence)
+        state = self.simulation.observed(driver.carry, Recurrence)
         search = Recurrence.search_of(state)
         returned = driver.read(search.returned).all(axis=0)
         if returned.mean() > least_share:
-            parts = of_rows((search, state.own.sums, self._failed()), np.flatnonzero(returned))
+            parts = of_rows(driver.read((search, state.own.sums, self._failed())), np.flatnonzero(returned))
             self._cycles.append(_Cycles(driver.going[returned], *parts))
             driver.drop(returned)
 
     def _failed(self) -> Bool[np.ndarray, "column row"]:
-        return np.logical_or(*self._driver.read(self._simulation.observed(self._driver.carry, Failures)))
+        return np.logical_or(*self.driver.read(self.simulation.observed(self.driver.carry, Failures)))
 
     def groups(self, weights_of_cycles: Float[np.ndarray, " part"]) -> list[Group]:
         """The rows that returned, which have the same mean in any number of parts, and those that ran to the end."""
+        self._drop_cycles(least_share=0)
+        self.start = jax.tree.map(np.asarray, self.start)
         returned = [self._returned(weights_of_cycles)] if self._cycles else []
-        return [*returned, self._to_the_end()] if len(self._driver.going) else returned
+        return [*returned, self._to_the_end()] if len(self.driver.going) else returned
 
     def _returned(self, weights: Float[np.ndarray, " part"]) -> Group:
         cycles = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *self._cycles)
         # The order in which they were dropped depends on the clock, and a row's place can change its rounding.
         rows, search, sums, failed = of_rows(cycles, np.argsort(cycles.rows))
-        means, error = sums / search.years, search.solver_error / search.years
-        # An invader's mix takes part in the search, which then has columns. The residents' levels are alike in all.
-        ever, cycle = jax.tree.map(lambda x: x[..., :1, :], (search.ever, search.band))
-        bands = jax.tree.map(lambda first, rest: np.stack([first, *[rest] * len(weights)]), ever, cycle)
-        first, memory = of_rows(self._start, rows)
-        history = History.of(first, bands, memory)._replace(returned=search.returned[:1])
-        return Group(rows, Totals(weights[:, None, None, None] * means, weights, history, failed, error[:1]))
+        return Group(rows, totals_of_cycles(search, sums, of_rows(self.start, rows), weights, failed))
 
     def _to_the_end(self) -> Group:
-        driver, timeline = self._driver, self._driver.timeline
-        start, weights = of_rows(self._start, driver.going), timeline.totals()
-        totals = totals_of(self._simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
+        driver, timeline = self.driver, self.driver.timeline
+        start, weights = of_rows(self.start, driver.going), timeline.totals()
+        totals = totals_of(self.simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
         return Group(driver.going, totals)
 
 
@@ -118,3 +115,13 @@ def totals_of(
     if Turns not in simulation.observers:
         return totals
     return over_whole_turns(totals, simulation.summarised(batches, Turns), schedule)
+
+
+def totals_of_cycles(search: Search, sums: Array, start: Start, weights: Array, failed: Array) -> Totals:
+    """For rows that have returned, from the sums since their reference state."""
+    means, error = sums / search.years, search.solver_error / search.years
+    # An invader's mix takes part in the search, which then has columns. The residents' levels are alike in all.
+    ever, cycle = jax.tree.map(lambda x: x[..., :1, :], (search.ever, search.band))
+    bands = jax.tree.map(lambda first, rest: library(sums).stack([first, *[rest] * len(weights)]), ever, cycle)
+    history = History.of(start.levels, bands, start.memory)._replace(returned=search.returned[:1])
+    return Totals(weights[:, None, None, None] * means, weights, history, failed, error[:1])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxcoexist.engine import advice_for
+from jaxcoexist.engine import advice_for, devices
 from jaxcoexist.fitting import _cost, _errors
 from jaxcoexist.fitting._likelihood import Problem, take
 from jaxcoexist.fitting._noise import LogNormal
@@ -62,7 +62,7 @@ class Estimate:
     @functools.cached_property
     def _effects_and_cost(self) -> tuple[jax.Array, jax.Array]:
         problem = self.problem
-        with jax.enable_x64(True):
+        with devices.on_host():
             kernel = problem.likelihood.compiled(_cost.effects_and_cost)
             return kernel(self.vector, problem.design, take(problem.repeated(1), 0))
 
@@ -131,7 +131,7 @@ def check_form(problem: Problem, vector: np.ndarray) -> None:
     if likelihood.form.model:
         return
     try:
-        with jax.enable_x64(True):
+        with devices.on_host():
             shape = captured.trace(likelihood.log_mean, vector, take(problem.design, 0))[1].shape
     except Exception as error:
         if advice := advice_for(error):

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxcoexist._compat import quick_compiling
+from jaxcoexist.engine import devices
 from jaxcoexist.fitting._forms import Form
 from jaxcoexist.fitting._noise import Noise, Seeds
 from jaxcoexist.fitting._terms import SD, ZEROS, Numbers, Term
@@ -159,7 +161,7 @@ class Likelihood:
     def means(self, vector: np.ndarray, design: Design, effects: np.ndarray | None = None) -> np.ndarray:
         """The curve for each plant, given the random effect of each."""
         effects = np.zeros(len(design.counts)) if effects is None else effects
-        with jax.enable_x64(True):
+        with devices.on_host():
             return np.exp(self.compiled(_log_means)(vector, design, effects))
 
 
@@ -172,17 +174,6 @@ def _load(entry: Entry, plant: Design) -> np.ndarray | float:
 
 def _log_means(likelihood: Likelihood, vector: Vector, design: Design, effects: jax.Array) -> Float[Array, " plant"]:
     return jax.vmap(likelihood.log_mean, (None, 0, 0))(vector, design, effects)
-
-
-@functools.cache
-def quick_compiling() -> dict[str, bool] | None:
-    """Compiling outlasts a thousand refits, and XLA's older CPU emitters halve it. Not every release has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options if jax.default_backend() == "cpu" else None
 
 
 def take(batch: Result, chosen: np.ndarray | list[int] | slice | int) -> Result:

@@ -18,10 +18,12 @@ try:
 except ImportError:
     raise ImportError('fit.posterior needs NumPyro. Install it with pip install ".[bayes]".') from None
 
+from jaxcoexist._compat import quick_compiling
+from jaxcoexist.engine import devices
 from jaxcoexist.fitting import _cost, _model
 from jaxcoexist.fitting._bootstrap import inner_start
 from jaxcoexist.fitting._estimate import Estimate
-from jaxcoexist.fitting._likelihood import Design, Likelihood, Sample, Vector, quick_compiling, take
+from jaxcoexist.fitting._likelihood import Design, Likelihood, Sample, Vector, take
 from jaxcoexist.fitting._request import match
 from jaxcoexist.fitting._slopes import slopes
 from jaxcoexist.fitting._terms import SD, ZEROS, Scale
@@ -136,7 +138,7 @@ def posterior(view: View, n: int, chains: int, warmup: int, priors: Priors, seed
     for place, estimate in enumerate(view.everything):
         if any(estimate is other for other in estimates):
             problem, space = estimate.problem, _space(view, estimate, priors)
-            with jax.enable_x64(True):
+            with devices.on_host():
                 key = jax.random.fold_in(jax.random.key(seed), place)
                 found, diverged = samplers[problem.likelihood](key, space, problem.design, take(problem.repeated(1), 0))
             columns |= _model.columns(view, estimate, np.asarray(found))

@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
+from jaxcoexist.engine import devices
 from jaxcoexist.fitting import _cost
 from jaxcoexist.fitting._likelihood import Design, Likelihood, Problem, Result, Sample, Scalar, Vector, take
 from jaxcoexist.fitting._noise import Seeds
@@ -118,7 +119,7 @@ def _slopes(likelihood: Likelihood, design: Design, vectors: jax.Array, samples:
 def in_lanes(kernel: Callable[..., Result], problem: Problem, first: np.ndarray, *batched: object) -> Result:
     """A kernel's results for every row of its batched arguments, as NumPy arrays."""
     count, compiled = len(first), problem.likelihood.compiled(kernel)
-    with jax.enable_x64(True):
+    with devices.on_host():
         design = jax.device_put(problem.design)
         groups = (np.minimum(np.arange(start, start + LANES), count - 1) for start in range(0, count, LANES))
         results = [compiled(design, *take((first, *batched), group)) for group in groups]

@@ -14,7 +14,7 @@ from helpers import FIG_6A, LOTTERY
 
 import jaxcoexist as jc
 from jaxcoexist.engine import driver, progress
-from jaxcoexist.engine.backends import generated
+from jaxcoexist.engine.backends.generated import kernel
 from jaxcoexist.engine.run import Run
 from jaxcoexist.grid import progress as bars
 from jaxcoexist.interrupts import whole_imports
@@ -57,7 +57,7 @@ def test_progress_rises_evenly_through_a_single_cell():
 
 
 def test_ctrl_c_ends_a_run_and_leaves_no_work_going_on(monkeypatch):
-    calls, running, real = [], [], generated.Generated.advance
+    calls, running, real = [], [], kernel.Generated.advance
 
     def advance(*arguments):
         calls.append(running.append(None))
@@ -68,7 +68,7 @@ def test_ctrl_c_ends_a_run_and_leaves_no_work_going_on(monkeypatch):
         finally:
             running.pop()
 
-    monkeypatch.setattr(generated.Generated, "advance", advance)
+    monkeypatch.setattr(kernel.Generated, "advance", advance)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

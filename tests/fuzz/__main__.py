@@ -19,6 +19,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--minutes", type=float, default=1)
 parser.add_argument("--seed", type=int, default=int(time.time()), help="of the first model")
 arguments = parser.parse_args()
+jax.config.update("jax_num_cpu_devices", 2)
 # These kernels will never be wanted again.
 os.environ["JAXCOEXIST_CACHE"] = "off"
 seed, cells, failures, deadline = arguments.seed, defaultdict(list), 0, time.monotonic() + 60 * arguments.minutes

@@ -7,6 +7,7 @@ import contextlib
 import functools
 import warnings
 
+import emulated
 import jax
 import numpy as np
 import pandas as pd
@@ -60,6 +61,13 @@ def long_rows(model, reference, path):
     over = {"Y1": model.Y[0] * np.linspace(0.5, 1.5, 80), "Y2": model.Y[1] * np.array([1, 1.3])}
     found = jc.sweep(model, over, invaders=1, path=path, **LENGTH)
     return _rates(found.isel(Y1=slice(3, None, 29)), reference)
+
+
+def on_a_card(model, reference):
+    """The GPU's form of the generated code, thread by thread, with its estimates made by XLA."""
+    with emulated.cards():
+        found = jc.sweep(model, _plane(model), invaders=1, device=emulated.CARD, path="fused", **LENGTH)
+    return _rates(found, reference)
 
 
 def to_tolerance(model, reference, path):
@@ -135,7 +143,7 @@ CHECKS = {
     f"{sweep.__name__}-{path}": functools.partial(sweep, path=path)
     for sweep in (shared_plane, unshared_rows, long_rows, to_tolerance, single_precision)
     for path in PATHS
-} | {other.__name__: other for other in (pure_function, pairs, trajectory, derivatives)}
+} | {other.__name__: other for other in (pure_function, pairs, trajectory, derivatives, on_a_card)}
 
 
 def suits(recipe, name):

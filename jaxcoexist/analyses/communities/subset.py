@@ -14,7 +14,7 @@ from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.wrap import is_wrapped
 from jaxcoexist.declared import Labelled
-from jaxcoexist.engine import model_calls, stagger
+from jaxcoexist.engine import devices, model_calls, stagger
 from jaxcoexist.env import Series, Steps
 from jaxcoexist.env._base import Environment
 
@@ -62,7 +62,7 @@ def _one_year(model: Model, scale: np.ndarray) -> tuple[jax.Array, Arrays]:
 def _same_equations(whole: Model, part: Model, chosen: list[int]) -> bool:
     scale = np.zeros(len(whole.species))
     scale[chosen] = stagger(len(chosen))
-    with jax.enable_x64(True):
+    with devices.on_host():
         growth, state = _one_year(whole, scale)
         try:
             own_growth, own_state = _one_year(part, scale[chosen])

@@ -29,6 +29,7 @@ from jaxcoexist.engine import (
     Settings,
     TracedModel,
     check_life_cycle,
+    devices,
     evaluate_settled,
     rounding,
     whole_number,
@@ -239,7 +240,7 @@ def optimize(
         Option(choices=("min_rate", "smallest_change")).check("objective", objective)
     iterations, starts = whole_number("iterations", iterations, 1), selection.count_of_starts(starts)
     settings = Settings.choose(model, steps, burn_in, seed, dtype, device)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with devices.on_host(), np.errstate(all="ignore"):
         space = Space(model, entries, {} if bounds is None else bounds)
         problem = _Problem(model, space, entries, objective, positive_number("margin", margin))
         with bar("optimize", iterations, "iterations", progress) as shown:

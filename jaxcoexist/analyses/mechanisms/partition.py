@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -23,7 +22,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.wrap import is_wrapped
 from jaxcoexist.declared import Option, Parameter, as_numbers
-from jaxcoexist.engine import Community, Job, Settings, TracedModel, Values, evaluate, run_on
+from jaxcoexist.engine import Community, Job, Settings, TracedModel, Values, devices, evaluate, run_on
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, with_error
@@ -209,7 +208,7 @@ def partition(
                 "through this year's competition is counted as 'environment'. Subclass jc.Model to name the factors.",
                 stacklevel=2,
             )
-        with jax.enable_x64(True):
+        with devices.on_host():
             found = decomposition.mechanisms(split(model)[0], "parameter" in splits, "factor" in splits)
         labels, unit = list(found), "time step"
         split_rate = functools.partial(

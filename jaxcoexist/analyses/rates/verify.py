@@ -6,7 +6,6 @@ import json
 import warnings
 from typing import Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -15,7 +14,7 @@ from jaxcoexist.analyses.rates.sweep import rate_variables, sweep
 from jaxcoexist.contract.model import ContinuousModel, Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.subdivided import without_mix
-from jaxcoexist.engine import RUN_ON, reference, run_length, stagger, trace_equations, uses, whole_number
+from jaxcoexist.engine import RUN_ON, devices, reference, run_length, stagger, trace_equations, uses, whole_number
 from jaxcoexist.grid import axes, progress
 from jaxcoexist.grid.run import Options, takes_options
 from jaxcoexist.grid.tiles import Variable, with_error
@@ -125,7 +124,7 @@ def verify(
     found, verdict = np.full((*sample.rate.shape, 2), np.nan), np.full(sample.rate.shape, _FLAGGED, np.int8)
     length = max(result.attrs["burn_in"], result.attrs["steps"], run_length(model, None, None)[1])
     shown = progress.bar("verify", sample.sizes["cell"], "cells", options.get("progress"))
-    with jax.enable_x64(True), captured.afresh(), shown as bar:
+    with devices.on_host(), captured.afresh(), shown as bar:
         judge = _Judge(model)
         for row, cell in enumerate(sample.cell.values):
             place = [np.array([index]) for index in np.unravel_index(cell, grid.shape)]

@@ -27,6 +27,7 @@ from jaxcoexist.engine import (
     Mode,
     Run,
     TracedEquations,
+    devices,
     evaluate,
     model_calls,
     trace_equations,
@@ -159,7 +160,7 @@ def simulate(
     settings, samples = choose_settings(model, options), SAMPLES if structure.continuous else 1
     whole_number("simulate's steps", settings.steps, 1, _MOST_MOMENTS // samples)
     left_out = selection.positions(model, absent)
-    with jax.enable_x64(True):
+    with devices.on_host():
         start, equations = _initial(model, structure, {} if initial is None else initial), trace_equations(structure)
     moments = settings.steps * samples + 1
     time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))

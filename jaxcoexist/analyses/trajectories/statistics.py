@@ -32,6 +32,7 @@ from jaxcoexist.engine import (
     Terms,
     TracedEquations,
     assess,
+    devices,
     evaluate_settled,
     function_digest,
     trace_equations,
@@ -241,7 +242,7 @@ def statistics(
     1.0
     """
     left_out = selection.positions(model, absent)
-    with jax.enable_x64(True):
+    with devices.on_host():
         equations = trace_equations(split(model)[0])
         example = _example(equations)
         quantities = {label: _checked(label, q, example) for label, q in _quantities(model, equations, of).items()}

@@ -84,6 +84,10 @@ class Compiled(Protocol):
     @property
     def granule(self) -> int: ...
 
+    @property
+    def home(self) -> jax.Device | None:
+        """The device on which its results stay, or None if they are NumPy's."""
+
     def start(self, fixed: Tree, *, columns: int, rows: int) -> Carry: ...
 
     def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced: ...

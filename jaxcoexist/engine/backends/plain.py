@@ -158,13 +158,13 @@ def _at(tables: Tree, place: jax.Array | int) -> Tree:
     )
 
 
-def rows_a_call(fixed: Tree, bulk: int, chosen: Sequence[jax.Device]) -> int:
+def rows_a_call(fixed: Tree, bulk: int, device: jax.Device) -> int:
     """A power of two, so that grids of many sizes share the compiled code."""
     columns, rows = np.broadcast_shapes((1, 1), *(x.shape[-2:] for x in jax.tree.leaves(fixed)))
-    if devices.is_accelerator(chosen[0]):
-        return _power_of_two(rows / len(chosen))
+    if devices.is_accelerator(device):
+        return _power_of_two(rows)
     fitting = max(_ENTRIES_IN_CACHE / (bulk * columns), min(_FEWEST_ROWS, _MOST_ENTRIES / (bulk * columns)))
-    return _power_of_two(min(rows / max(threads.cores(), len(chosen)), fitting, _MOST_ROWS))
+    return _power_of_two(min(rows / threads.cores(), fitting, _MOST_ROWS))
 
 
 def _power_of_two(least: float) -> int:
@@ -172,17 +172,15 @@ def _power_of_two(least: float) -> int:
 
 
 class Plain:
-    def __init__(
-        self, request: Request, chosen: Sequence[jax.Device], *, rows_a_call: int, may_take_apart: bool = True
-    ) -> None:
+    home = None
+
+    def __init__(self, request: Request, device: jax.Device, *, rows_a_call: int, may_take_apart: bool = True) -> None:
         self._may_take_apart = may_take_apart
-        self._request, self._devices, self.granule = request, chosen, rows_a_call
+        self._request, self._device, self.granule = request, device, rows_a_call
 
     def start(self, fixed: Tree, *, columns: int, rows: int) -> Carry:
-        def start(device: jax.Device, fixed: Tree, rows: int) -> Carry:
-            return compiling.run(_start, (self._request, columns, rows), fixed, device)
-
-        return self._by_rows(start, fixed, rows)
+        static = self._request, columns, self.granule
+        return self._by_rows(lambda part: compiling.run(_start, static, part, self._device), fixed, rows)
 
     def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced:
         records, summaries = [], []
@@ -194,9 +192,9 @@ class Plain:
         return Advanced(carry, jax.tree.map(lambda *x: np.concatenate(x), *records), stacked)
 
     def _through(self, carry: Carry, fixed: Tree, span: Span) -> tuple[Carry, Tree]:
-        def advance(device: jax.Device, arrays: tuple[Carry, Tree], rows: int) -> tuple[Carry, Tree]:
-            through = self._on_accelerator if devices.is_accelerator(device) else self._on_cpu
-            carry, records = through(*arrays, span, device)
+        def advance(arrays: tuple[Carry, Tree]) -> tuple[Carry, Tree]:
+            through = self._on_accelerator if devices.is_accelerator(self._device) else self._on_cpu
+            carry, records = through(*arrays, span, self._device)
             return carry, jax.tree.map(lambda *parts: np.concatenate(parts), *records)
 
         return self._by_rows(advance, (carry, fixed), max(x.shape[-1] for x in jax.tree.leaves(carry)))
@@ -220,31 +218,13 @@ class Plain:
         cell = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-2], x.dtype), carry)
         return Carry(*map(scalars.unpacked, jax.device_get(packed), cell)), records
 
-    def _by_rows(self, work: Callable[[jax.Device, Tree, int], Tree], arrays: Tree, rows: int) -> Tree:
+    def _by_rows(self, work: Callable[[Tree], Tree], arrays: Tree, rows: int) -> Tree:
         def part(first: int) -> Tree:
-            device = self._devices[first // self.granule % len(self._devices)]
             with jax.enable_x64(self._request.precision == "float64"):
-                return _halving(functools.partial(work, device), _rows(arrays, first, self.granule), self.granule)
+                return work(of_rows(arrays, slice(first, first + self.granule)))
 
-        return _side_by_side(threads.each(part, range(0, rows, self.granule), at_least=len(self._devices)))
-
-
-def _rows(arrays: Tree, first: int, count: int) -> Tree:
-    return of_rows(arrays, slice(first, first + count))
-
-
-def _side_by_side(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
-
-
-def _halving(work: Callable[[Tree, int], Tree], arrays: Tree, rows: int) -> Tree:
-    """Work on some rows, or on each half of them if the device runs out of memory."""
-    try:
-        return work(arrays, rows)
-    except jax.errors.JaxRuntimeError as error:
-        if "RESOURCE_EXHAUSTED" not in str(error) or rows == 1:
-            raise
-    return _side_by_side([_halving(work, _rows(arrays, first, rows // 2), rows // 2) for first in (0, rows // 2)])
+        parts = threads.each(part, range(0, rows, self.granule))
+        return jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *parts)
 
 
 def _parts(span: Span, *, blocks: int) -> Iterator[Span]:

@@ -126,7 +126,7 @@ class Map(Dynamics[Residents, Arrays]):
     def _revived(self, variables: Arrays) -> Arrays:
         """Leave a trace of an undeclared population that has underflowed. If it comes back, the cell is flagged."""
         names = self.space.uses.undeclared if self.plan.mode.nudged else ()
-        return variables | {x: jnp.where(variables[x] == 0, trace(variables[x]), variables[x]) for x in names}
+        return variables | {x: jnp.where(_is_lost(variables[x]), trace(variables[x]), variables[x]) for x in names}
 
     def _left_range(self, residents: Residents) -> Bool[jax.Array, ""]:
         """Whether a density reached zero or infinity, or rose to matter from below the floor."""
@@ -134,8 +134,13 @@ class Map(Dynamics[Residents, Arrays]):
         for name in filter(self.space.is_density, residents.first):
             first, now, high, low = (variables[name] for variables in residents)
             lifted = (first < floor(first)) & (high > np.exp(_RISEN * floor(first)))
-            failed |= (((first > -np.inf) & (lifted | (low <= 0))) | (low < 0) | ~jnp.isfinite(high + now)).any()
+            failed |= (((first > -np.inf) & (lifted | _is_lost(low))) | (low < 0) | ~jnp.isfinite(high + now)).any()
         return failed
+
+
+def _is_lost(x: jax.Array) -> Bool[jax.Array, ...]:
+    """Zero on a CPU. A GPU keeps subnormal numbers, but not all their digits."""
+    return jnp.abs(x) < jnp.finfo(x.dtype).tiny
 
 
 def _higher(high: jax.Array, x: jax.Array) -> jax.Array:

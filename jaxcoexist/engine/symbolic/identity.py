@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.structure import Structure
+from jaxcoexist.engine import devices
 from jaxcoexist.engine.symbolic import audit, indexing
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.tracing import Arguments, TracedEquations, has_own_log_growth, numbers, trace_equations
@@ -25,7 +26,7 @@ _UNOPENED = ("scan", *jaxprs.CHECKPOINTS)
 
 def digest(structure: Structure) -> str:
     """A hash of the equations, helper functions and captured constants included."""
-    with jax.enable_x64(True):
+    with devices.on_host():
         return _digest(trace_equations(structure))
 
 
@@ -68,7 +69,7 @@ def probe(structure: Structure) -> list[float]:
         x = np.nan_to_num(np.arctan(np.concatenate([np.ravel(x) for x in jax.tree.leaves(found._replace(factors={}))])))
         return float(x @ _spread(x.shape, "weights"))
 
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with devices.on_host(), np.errstate(all="ignore"):
         traced = trace_equations(structure)
         return [summary(traced, scale) for scale in (0.01, 0.3, 5, 100)]
 

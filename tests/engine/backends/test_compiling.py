@@ -13,9 +13,9 @@ from jaxcoexist.engine import cache
 
 SCRIPT = """
 import json, sys, jax, jaxcoexist as jc
-from jaxcoexist.engine.backends import generated
-events, build = [], generated.build
-generated.build = lambda request: events.append("mlir") or build(request)
+from jaxcoexist.engine.backends.generated import cpu
+events, build = [], cpu.build
+cpu.build = lambda request: events.append("mlir") or build(request)
 jax.monitoring.register_event_duration_secs_listener(lambda name, seconds, **_: events.append(name))
 model = jc.from_growth(lambda N, Y: Y / (1 + N + float(sys.argv[1]) * N[::-1]), Y=[5, 5])
 rate = jc.sweep(model, steps=100, path=sys.argv[2]).rate[0].item()

@@ -2,55 +2,36 @@
 
 import json
 import shutil
-from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.special
 from helpers import FIG_6A, KC2009, LOTTERY
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from processes import ONE_YEAR, WRITTEN_OUT, Collatz, Once
 
 import jaxcoexist as jc
 from jaxcoexist.cli import _doctor, main
 from jaxcoexist.engine import backends, reference, stagger
-from jaxcoexist.engine.backends import generated, plain
-from jaxcoexist.engine.backends.generated import functions, machine
-from jaxcoexist.engine.backends.interface import Carry, Request, Span, UnsupportedError
+from jaxcoexist.engine.backends import plain
+from jaxcoexist.engine.backends.generated import cpu, functions, machine
+from jaxcoexist.engine.backends.interface import Request, Span, UnsupportedError
 from jaxcoexist.engine.symbolic import numeric
 
 SEEDS = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
 SHORT = {"burn_in": 100, "steps": 250, "invaders": 1}
 OVER = {"Y1": [2, 3, 4], "Y2": [2, 5]}
 RECORD = np.random.default_rng(0).uniform(0.2, 0.8, (37, 2))
-ONE_YEAR = Span(np.zeros(1), np.zeros(1), np.array([0, 1]), np.zeros(1, int))
-
-
-@dataclass(frozen=True)
-class Once:
-    function: object
-
-    def start(self, fixed):
-        return Carry(self.function(*fixed), None)
-
-    def step(self, carry, fixed, year):
-        return carry, None
-
-    def close(self, carry, fixed, block):
-        return carry
-
-    def summary(self, carry):
-        return Carry(None, None)
 
 
 def generated_values(function, *arrays):
     """One row for each entry of the arrays."""
     count = len(arrays[0])
     fixed = tuple(np.resize(x, -(-count // 64) * 64)[None] for x in arrays)
-    compiled = generated.Generated(generated.build(Request.of(Once(function), fixed, ONE_YEAR)))
+    compiled = cpu.OnCpu(cpu.build(Request.of(Once(function), fixed, ONE_YEAR)))
     return jax.tree.map(lambda x: x[..., 0, :count], compiled.start(fixed, columns=1, rows=fixed[0].size).shared)
 
 
@@ -71,16 +52,6 @@ def awkward(dtype):
 
 def flushed(x):
     return np.where(np.abs(x) < np.finfo(x.dtype).tiny, 0 * x, x)
-
-
-WRITTEN_OUT = {
-    **{name: (getattr(lax, name), getattr(np, name)) for name in ("exp", "expm1", "log", "log1p", "tanh", "sqrt")},
-    **{name: (getattr(lax, name), getattr(np, name)) for name in ("floor", "ceil", "sign", "abs", "square")},
-    "logistic": (lax.logistic, scipy.special.expit),
-    "rsqrt": (lax.rsqrt, lambda x: 1 / np.sqrt(x)),
-    "round": (jnp.round, np.round),
-    "integer_pow": (lambda x: x**5, lambda x: x**5),
-}
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -130,29 +101,6 @@ def test_a_call_leaves_subnormal_numbers_as_they_were(x64):
     assert np.finfo(float).tiny / np.float64(4) > 0
 
 
-@dataclass(frozen=True)
-class Collatz:
-    """Loops within loops whose length differs between rows, with columns that gather something in each."""
-
-    def start(self, fixed):
-        return Carry(fixed["n"], {"total": fixed["weight"], "odd": fixed["weight"] > 0.5})
-
-    def step(self, carry, fixed, year):
-        def turn(state):
-            n, total = state
-            total = lax.fori_loop(0, 40, lambda _, x: 0.99 * x + fixed["weight"] * year, total + n)
-            return jnp.where(n % 2 == 0, n // 2, 3 * n + 1), total
-
-        _, total = lax.while_loop(lambda state: state[0] > 1, turn, (carry.shared, carry.own["total"]))
-        return Carry(carry.shared + 1, {"total": total, "odd": ~carry.own["odd"]}), {"seen": total * year}
-
-    def close(self, carry, fixed, block):
-        return carry._replace(own=carry.own | {"total": carry.own["total"] / block})
-
-    def summary(self, carry):
-        return Carry(None, carry.own["total"])
-
-
 def by_hand(n, weight, years, lengths):
     total, seen = weight, []
     for number, length in enumerate(lengths):
@@ -170,7 +118,7 @@ def by_hand(n, weight, years, lengths):
 def both_back_ends():
     with jax.enable_x64(True):
         request = Request.of(Collatz(), {"n": np.ones((1, 2), int), "weight": np.ones((2, 1))}, ONE_YEAR)
-        return generated.Generated(generated.build(request)), plain.Plain(request, jax.devices(), rows_a_call=32)
+        return cpu.OnCpu(cpu.build(request)), plain.Plain(request, jax.devices()[0], rows_a_call=32)
 
 
 @settings(max_examples=5)
@@ -206,7 +154,7 @@ def test_it_compiles_for_other_machines(target, header, x64):
         (every, (np.ones((1, 2)),)),
         (Collatz(), {"n": np.ones((1, 2), int), "weight": np.ones((2, 1))}),
     ]:
-        code = generated.build(Request.of(process, fixed, ONE_YEAR), target).code
+        code = cpu.build(Request.of(process, fixed, ONE_YEAR), target).code
         assert b"advance" in code
         assert code.startswith(header or (b"\x64\x86", b"\x7fELF"))
 

@@ -1,4 +1,4 @@
-"""All that can be checked of the GPU path without a GPU."""
+"""All that can be checked of the plain path on a GPU, without one."""
 
 import re
 
@@ -153,7 +153,8 @@ def test_launches_and_waits_are_counted():
     assert counting.count(MODULE) == counting.Count(5, 2, False)
 
 
-def test_running_out_of_memory_shrinks_the_call(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_shrinks_the_call(error, monkeypatch):
     over, real, sizes = {"Y2": np.linspace(4, 6, 64)}, compiling.start, []
     expected = jc.sweep(FIG_6A, over, **SHORT)
 
@@ -161,7 +162,7 @@ def test_running_out_of_memory_shrinks_the_call(monkeypatch):
         if function is plain._advance:
             sizes.append(max(x.shape[-1] for x in jax.tree.leaves(arrays[0])))
             if sizes[-1] > 8:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+                raise error("RESOURCE_EXHAUSTED: Out of memory")
         return real(function, static, arrays, device, **options)
 
     monkeypatch.setattr(compiling, "start", cramped)

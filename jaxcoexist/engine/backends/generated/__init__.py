@@ -1,9 +1,5 @@
-"""The generated back end: a process as a graph of scalars, which LLVM compiles for this processor's vector lanes.
+"""The generated back end: a process as a graph of scalars, which LLVM compiles for a CPU or an NVIDIA card.
 
-``program`` holds the graph and its loops, ``placement`` decides where each node is computed, ``printer`` and
-``functions`` write it out, and ``machine`` compiles it.
+``program`` holds the graph and its loops, ``placement`` decides where each node is computed, and ``printer`` and
+``functions`` write it out. ``cpu`` runs the result in vector lanes, and ``gpu`` in threads.
 """
-
-from jaxcoexist.engine.backends.generated.kernel import Generated, ObjectCode, build
-
-__all__ = ["Generated", "ObjectCode", "build"]

@@ -1,59 +1,42 @@
-"""The two programs of a process, ``start`` and ``advance``, and the way to call them on NumPy arrays."""
+"""The two programs of a process, ``start`` and ``advance``, and the arrays on which they are called."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxcoexist.engine.backends import threads
-from jaxcoexist.engine.backends.generated import machine, printer
 from jaxcoexist.engine.backends.generated.llvm import INT64
 from jaxcoexist.engine.backends.generated.program import Buffer, Program
 from jaxcoexist.engine.backends.interface import Advanced, Carry, Request, Span, Traced
 from jaxcoexist.engine.symbolic.unroll import Nodes
 from jaxcoexist.numerics import interpreter
-from jaxcoexist.numerics.arrays import Tree
+from jaxcoexist.numerics.arrays import Array, Tree
 
-# A small step is a chain of operations that wait for each other, so the processor is given several chains at once.
-# These are the most nodes for two chains, and for four.
-_SMALL_PROGRAMS = (1500, 750)
-_CACHE_LINE = 64
 # A small step spends its time loading and storing each column, so a pass over the columns takes several years.
-_SMALL_STEP, _YEARS_A_PASS = 400, 4
+_SMALL_STEP = 400
 
 
-class ObjectCode(NamedTuple):
-    """All that is needed to run a process, in a form that can be kept on disk."""
+class Outputs(NamedTuple):
+    """Of one cell, as ``Traced`` has them."""
 
-    code: bytes
-    imports: frozenset[str]
-    lanes: int
-    #: The bytes of scratch memory that a column needs.
-    scratch: int
     carry: Carry
     record: Tree
     summary: Carry
 
+    @classmethod
+    def of(cls, request: Request) -> Outputs:
+        traced = request.traced()
+        return cls(traced.carry, traced.record, traced.summary)
 
-def build(request: Request, target: machine.Target | None = None) -> ObjectCode:
+
+def programs(request: Request, *, years_a_pass: int) -> dict[str, Program]:
     """For any number of rows, columns and years."""
-    target, traced, (fixed, year, block) = target or machine.host(), request.traced(), request.examples()
-    programs = {"start": _start(traced, fixed), "advance": _advance(traced, fixed, year, block)}
-    registers = 2 ** sum(len(programs["advance"].nodes) <= most for most in _SMALL_PROGRAMS)
-    lanes = registers * target.register_bytes // np.dtype(request.precision).itemsize
-    printed = {name: printer.print_function(f"{name}_cells", program, lanes) for name, program in programs.items()}
-    return ObjectCode(
-        code=machine.object_code(printed, target),
-        imports=frozenset().union(*(function.imports for function in printed.values())),
-        lanes=lanes,
-        scratch=max(function.scratch for function in printed.values()),
-        carry=traced.carry,
-        record=traced.record,
-        summary=traced.summary,
-    )
+    traced, (fixed, year, block) = request.traced(), request.examples()
+    return {"start": _start(traced, fixed), "advance": _advance(traced, fixed, year, block, years_a_pass)}
 
 
 def _has_columns(fixed: Tree) -> bool:
@@ -94,7 +77,7 @@ def _changes(*functions: ClosedJaxpr, count: int) -> list[bool]:
     return [any(f.jaxpr.outvars[k] is not f.jaxpr.invars[k] for f in functions) for k in range(count)]
 
 
-def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Program:
+def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree, years_a_pass: int) -> Program:
     program = Program()
     constants = [program.read(buffer) for buffer in _fixed_buffers(program, fixed)]
     first = [program.read(buffer) for buffer in _carry_buffers(program, traced.carry, fixed)]
@@ -111,7 +94,7 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
         return results[: len(carry)]
 
     def several_years(time: Nodes, carry: list[Nodes]) -> list[Nodes]:
-        for later in range(_YEARS_A_PASS):
+        for later in range(years_a_pass):
             carry = year(program.plus(time, later), carry)
         return carry
 
@@ -119,8 +102,8 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
         start, stop = program.read(edges, number), program.read(edges, program.plus(number, 1))
         changes = _changes(traced.step, count=len(carry))
         if _has_columns(fixed) and interpreter.operations(traced.step) <= _SMALL_STEP:
-            middle = program.after_whole_strides(start, stop, _YEARS_A_PASS)
-            start, carry = middle, program.count(start, middle, several_years, carry, changes, stride=_YEARS_A_PASS)
+            middle = program.after_whole_strides(start, stop, years_a_pass)
+            start, carry = middle, program.count(start, middle, several_years, carry, changes, stride=years_a_pass)
         carry = program.count(start, stop, year, carry, changes)
         carry = program.call(traced.close, [*carry, *constants, *(program.read(x, number) for x in blocks)])
         for place, buffer in summaries.items():
@@ -134,48 +117,42 @@ def _advance(traced: Traced, fixed: Tree, a_year: Tree, a_block: Tree) -> Progra
     return program
 
 
-class Generated:
-    """Object code, loaded. Its buffers come in the order in which the programs above declare them."""
+class Generated(ABC):
+    """Its buffers come in the order in which the programs above declare them."""
 
-    def __init__(self, built: ObjectCode) -> None:
-        self._built, self.granule = built, built.lanes
-        self._library = machine.Library(built.code, built.imports)
-        self._start, self._advance = (self._library.function(name) for name in ("start", "advance"))
-        self._carry_tree = jax.tree.structure(built.carry)
-        self._shared, self._own = (jax.tree.leaves(part) for part in built.carry)
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs, self._carry_tree = outputs, jax.tree.structure(outputs.carry)
+        self._shared, self._own = (jax.tree.leaves(part) for part in outputs.carry)
+
+    @abstractmethod
+    def _blank(self, shape: tuple[int, ...], dtype: np.dtype) -> Array: ...
+
+    @abstractmethod
+    def _call(self, name: str, inputs: list[Array], blanks: Tree, *, columns: int, rows: int) -> Tree:
+        """The blanks, filled in by the program of this name."""
 
     def start(self, fixed: Tree, *, columns: int, rows: int) -> Carry:
-        carry = self._blank_carry(columns, rows)
-        self._call(self._start, [*jax.tree.leaves(fixed), *carry], columns=columns, rows=rows, years=0)
-        return jax.tree.unflatten(self._carry_tree, carry)
+        blanks = self._blank_carry(columns, rows)
+        return jax.tree.unflatten(
+            self._carry_tree, self._call("start", jax.tree.leaves(fixed), blanks, columns=columns, rows=rows)
+        )
 
     def advance(self, carry: Carry, fixed: Tree, span: Span) -> Advanced:
         given, years, batches = jax.tree.leaves((fixed, carry)), int(span.edges[-1]), int(span.batches[-1]) + 1
         columns, rows = (max(x.shape[axis] for x in given) for axis in (-2, -1))
         after = self._blank_carry(columns, rows)
-        records = jax.tree.map(lambda x: np.empty((years, *x.shape, columns, rows), x.dtype), self._built.record)
-        summaries = jax.tree.map(lambda k: np.empty((batches, *after[k].shape), after[k].dtype), self._built.summary)
-        counters = [np.asarray(x, INT64) for x in (span.edges, span.batches, len(span.batches))]
-        buffers = [*given, *jax.tree.leaves((span.years, span.blocks, counters, after, records, summaries))]
-        self._call(self._advance, buffers, columns=columns, rows=rows, years=years)
-        return Advanced(jax.tree.unflatten(self._carry_tree, after), records, summaries)
+        records = jax.tree.map(lambda x: self._blank((years, *x.shape, columns, rows), x.dtype), self._outputs.record)
+        kept = jax.tree.map(lambda k: self._blank((batches, *after[k].shape), after[k].dtype), self._outputs.summary)
+        inputs = [*given, *jax.tree.leaves((span.years, span.blocks))]
+        inputs += [whole_numbers(x) for x in (span.edges, span.batches, [len(span.batches)])]
+        after, records, kept = self._call("advance", inputs, (after, records, kept), columns=columns, rows=rows)
+        return Advanced(jax.tree.unflatten(self._carry_tree, after), records, kept)
 
-    def _blank_carry(self, columns: int, rows: int) -> list[np.ndarray]:
-        shared = [np.empty((*x.shape, 1, rows), x.dtype) for x in self._shared]
-        return shared + [np.empty((*x.shape, columns, rows), x.dtype) for x in self._own]
+    def _blank_carry(self, columns: int, rows: int) -> list[Array]:
+        shared = [self._blank((*x.shape, 1, rows), x.dtype) for x in self._shared]
+        return shared + [self._blank((*x.shape, columns, rows), x.dtype) for x in self._own]
 
-    def _call(
-        self, function: machine.Function, arrays: list[np.ndarray], *, columns: int, rows: int, years: int
-    ) -> None:
-        if rows % self.granule:
-            raise ValueError(f"The rows must be a multiple of {self.granule}, but there are {rows}.")
-        buffers = [np.ascontiguousarray(x) for x in arrays]
-        addresses = np.array([x.ctypes.data for x in buffers], np.uintp)
 
-        # A thread that outlives a second Ctrl-C must keep the arrays that it writes to alive.
-        def run(part: range, alive: list[np.ndarray] = buffers) -> None:
-            scratch = np.empty(columns * self._built.scratch + _CACHE_LINE, np.uint8)
-            aligned = scratch.ctypes.data + -scratch.ctypes.data % _CACHE_LINE
-            function(addresses.ctypes.data, aligned, columns, rows, part.start, part.stop)
-
-        threads.each(run, threads.shares(rows, self.granule) if years else [range(rows)])
+def whole_numbers(numbers: np.ndarray | list[int]) -> np.ndarray:
+    """The bytes of 64-bit integers, in a type that JAX does not narrow in single precision."""
+    return np.ascontiguousarray(numbers, INT64).view(np.int32)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import llvmlite.binding as llvm
 
-from jaxcoexist.engine.backends.generated.printer import Printed
+from jaxcoexist.engine.backends.generated.printer import ARGUMENTS, Printed
 from jaxcoexist.engine.backends.interface import UnsupportedError
 
 Function = Callable[[int, int, int, int, int, int], None]
@@ -34,9 +34,8 @@ _FLUSHING = {
         {call}
         call void @llvm.aarch64.set.fpcr(i64 %usual)""",
 }
-_ARGUMENTS = "ptr %buffers, ptr %scratch, i64 %columns, i64 %rows, i64 %first_row, i64 %last_row"
 # LLVM's global context is not safe between threads.
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
 
 
 class Target(NamedTuple):
@@ -70,9 +69,10 @@ def object_code(functions: Mapping[str, Printed], target: Target) -> bytes:
         raise UnsupportedError(f"there is no generated code for {target.architecture} processors")
     parts = sorted(set().union(*(printed.declarations for printed in functions.values())))
     for name, printed in functions.items():
-        body = _FLUSHING[target.architecture].format(call=f"call void @{printed.name}({_ARGUMENTS})")
-        parts += [printed.text, f"define void @{name}({_ARGUMENTS}) nounwind {{ {body}\n ret void }}"]
-    with _LOCK:
+        body = _FLUSHING[target.architecture].format(call=f"call void @{name}_cells({ARGUMENTS})")
+        parts.append(f"define void @{name}_cells({ARGUMENTS}) noinline nounwind {{\n{printed.body}\n}}")
+        parts.append(f"define void @{name}({ARGUMENTS}) nounwind {{ {body}\n ret void }}")
+    with LOCK:
         module = llvm.parse_assembly("\n".join(parts), context=llvm.create_context())
         module.verify()
         return target.machine().emit_object(module)
@@ -82,7 +82,7 @@ class Library:
     """Object code in memory. It is freed with this object."""
 
     def __init__(self, code: bytes, imports: frozenset[str]) -> None:
-        with _LOCK:
+        with LOCK:
             llvm.check_jit_execution()
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
             # LLVM would end the process at a name that it cannot find.
@@ -93,5 +93,5 @@ class Library:
 
     def function(self, name: str) -> Function:
         """It runs without Python's lock, so threads use all the cores."""
-        with _LOCK:
+        with LOCK:
             return _SIGNATURE(self._engine.get_function_address(name))

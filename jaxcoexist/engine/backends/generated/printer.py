@@ -18,12 +18,12 @@ from jaxcoexist.engine.backends.generated.placement import OUTSIDE, Placement, V
 from jaxcoexist.engine.backends.generated.program import Loop, Program
 from jaxcoexist.engine.symbolic import numeric
 
-_ARGUMENTS = "ptr noalias %buffers, ptr noalias %scratch, i64 %columns, i64 %rows, i64 %first_row, i64 %last_row"
+ARGUMENTS = "ptr noalias %buffers, ptr noalias %scratch, i64 %columns, i64 %rows, i64 %first_row, i64 %last_row"
 
 
 class Printed(NamedTuple):
-    name: str
-    text: str
+    #: Of a function of ``ARGUMENTS``.
+    body: str
     declarations: set[str]
     imports: set[str]
     #: The bytes of scratch memory that a column needs.
@@ -39,15 +39,16 @@ class _ColumnLoop(NamedTuple):
     stores: list[str]
 
 
-def print_function(name: str, program: Program, lanes: int) -> Printed:
-    return _Printer(program, lanes).print(name)
+def print_function(program: Program, *, lanes: int, rows_a_slot: int) -> Printed:
+    """A slot has room for the rows that are worked on together: a vector's lanes, or a GPU's block of threads."""
+    return _Printer(program, lanes, slot_size=8 * rows_a_slot).print()
 
 
 class _Printer:
-    def __init__(self, program: Program, lanes: int) -> None:
+    def __init__(self, program: Program, lanes: int, slot_size: int) -> None:
         self.nodes, self.plan, self.lanes = program.nodes, Placement(program), lanes
         self.code, self.dtypes = Function(), program.dtypes
-        self.row = "0"
+        self.slot_size, self.row = slot_size, "0"
         # What is the same in every column: as it was computed, and in every lane.
         self.values: dict[int, Value] = {}
         self.vectors: dict[int, Value] = {}
@@ -56,17 +57,16 @@ class _Printer:
         self.made_in: dict[int, _ColumnLoop] = {}
         self.slots: dict[int, int] = {}
 
-    def print(self, name: str) -> Printed:
+    def print(self) -> Printed:
         sizes = self.code.gap()
         with self._counting("%first_row", "%last_row", self.lanes) as self.row:
             self._region(OUTSIDE)
             self._catch_up()
         self.code.do("ret void")
         # With an even number, the same slot of every column would compete for a few sets of the cache.
-        scratch = (len(self.slots) | 1) * self._slot_size
+        scratch = (len(self.slots) | 1) * self.slot_size
         sizes.append(f"%column_size = add i64 0, {scratch}")
-        text = "\n".join([f"define void @{name}({_ARGUMENTS}) noinline nounwind {{", *self.code.lines(), "}"])
-        return Printed(name, text, self.code.declarations, self.code.imports, scratch)
+        return Printed("\n".join(self.code.lines()), self.code.declarations, self.code.imports, scratch)
 
     @contextlib.contextmanager
     def _counting(self, start: str, stop: str, step: int) -> Iterator[str]:
@@ -179,13 +179,9 @@ class _Printer:
                 self.code.gap().extend(self._to_slot(variable, value, self.columns))
         self.postponed, self.columns = [], None
 
-    @property
-    def _slot_size(self) -> int:
-        return 8 * self.lanes
-
     def _slot(self, number: int, loop: _ColumnLoop) -> str:
         place = self.slots.setdefault(number, len(self.slots))
-        return f"getelementptr i8, ptr {loop.slots}, i64 {place * self._slot_size}"
+        return f"getelementptr i8, ptr {loop.slots}, i64 {place * self.slot_size}"
 
     def _to_slot(self, number: int, value: Value, loop: _ColumnLoop) -> list[str]:
         address = self.code.name()
