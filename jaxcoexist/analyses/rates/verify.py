@@ -26,8 +26,8 @@ _AGREES, _DISAGREES, _INCONCLUSIVE, _FLAGGED = range(4)
 _BATCHES = 20
 # The reference runs for up to a hundred times the default length, and keeps every unit of time in memory.
 _MOST_TIME = 10**6
-# Rates disagree when they are this many combined errors apart, and further than a solver's own error.
-_ERRORS, _SOLVER_ERROR = 4, 1e-7
+# Rates disagree when they are this many combined errors apart, and further than a rare invader's own effect explains.
+_ERRORS, _OWN_EFFECT = 4, 100 * reference.RARITY
 # The start is moved by up to this share of itself.
 _NUDGE = 0.01
 # A sample is drawn from at most this many cells, so that a large store is not read whole.
@@ -43,7 +43,7 @@ class _Estimate(NamedTuple):
     heading: int = 0
 
     def differs_from(self, other: _Estimate) -> bool:
-        return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _SOLVER_ERROR
+        return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _OWN_EFFECT
 
     def verdict_on(self, other: _Estimate) -> int:
         if self.differs_from(other):
@@ -58,9 +58,9 @@ class _Judge:
     def __init__(self, model: Model) -> None:
         equations = trace_equations(split(model)[0])
         roles, self._declared = uses(equations), model.populations
-        self._undeclared = roles.undeclared
-        free = set(without_mix(equations.state)) - roles.switches - roles.clocks - set(self._declared)
-        self._evaluate = reference.evaluator(model, free)
+        plain = set(without_mix(equations.state)) - set(self._declared)
+        exact = plain & (roles.switches | roles.clocks)
+        self._evaluate = reference.evaluator(model, plain - exact, reference.Experiment(exact))
 
     def rate(self, model: Model, invader: int, steps: int, seed: int) -> _Estimate:
         """Over the second half of twice ``steps``."""
@@ -71,8 +71,7 @@ class _Judge:
         means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
         if not np.isfinite(means).all():
             return _Estimate(np.nan, np.nan)
-        zeros = dict.fromkeys(self._declared, -np.inf) | dict.fromkeys(self._undeclared, 0)
-        lost = any(np.any(path.last[name] == zero) for name, zero in zeros.items())
+        lost = any(np.any(path.last[name] == -np.inf) for name in self._declared)
         heading = int(np.sign(np.diff(means)).mean())
         return _Estimate(path.growth[steps:, invader].mean(), np.std(means, ddof=1) / _BATCHES**0.5, lost, heading)
 
@@ -101,7 +100,8 @@ def verify(
 ) -> xr.Dataset:
     """Run ``sweep``, and then a sample of its ``cells`` again in a slow, plain way. Do this before you publish.
 
-    The plain loop calls the model's own functions, with a longer burn-in, another seed and a start moved by 1%.
+    The plain loop is a real invasion under the model's own functions. It keeps the invader at a tiny density, and
+    shakes every variable a little each year. It has a longer burn-in, another seed and a start moved by 1%.
     The result has each sampled ``rate``, its ``reference`` and a ``verdict``: agrees, disagrees, inconclusive (the
     plain loop gave no number, lost a population to rounding, or was still on its way towards the rate) or flagged (the
     sweep did not vouch for the rate). If any disagrees there is a warning, and ``attrs["disagreements"]`` counts them.

@@ -4,7 +4,8 @@ No arithmetic is rewritten, nothing is shared or cut short, and nothing else in 
 short enough to check by eye. Like any plain loop, it loses a population that the equations themselves round to zero.
 """
 
+from jaxcoexist.engine.reference.experiment import RARITY, Experiment
 from jaxcoexist.engine.reference.scan import evaluator
 from jaxcoexist.engine.reference.years import draw_years
 
-__all__ = ["draw_years", "evaluator"]
+__all__ = ["RARITY", "Experiment", "draw_years", "evaluator"]

@@ -14,7 +14,7 @@ from jaxcoexist.env import Periodic, Steps
 
 _SOLVER_TOLERANCE = 1e-10
 # In units of time, so that the solver cannot step over a short season.
-_LONGEST_STEP = 0.25
+LONGEST_STEP = 0.25
 #: Events that are closer than this happen together.
 INSTANT = 1e-9
 
@@ -32,7 +32,11 @@ def stops(model: Model) -> list[tuple[jax.Array, jax.Array]]:
 
 
 def integrate(
-    equations: Callable[[jax.Array, Arrays], tuple[jax.Array, Arrays]], logs: Arrays, time: jax.Array, end: jax.Array
+    equations: Callable[[jax.Array, Arrays], tuple[jax.Array, Arrays]],
+    logs: Arrays,
+    time: jax.Array,
+    end: jax.Array,
+    longest_step: float,
 ) -> tuple[Arrays, jax.Array]:
     """The variables at the end, and the integral of growth until then."""
     import diffrax
@@ -51,7 +55,7 @@ def integrate(
         end,
         None,
         (where_absent(0, logs), jnp.zeros_like(logs["N"])),
-        stepsize_controller=diffrax.PIDController(_SOLVER_TOLERANCE, _SOLVER_TOLERANCE, dtmax=_LONGEST_STEP),
+        stepsize_controller=diffrax.PIDController(_SOLVER_TOLERANCE, _SOLVER_TOLERANCE, dtmax=longest_step),
         throw=False,
     )
     after, growth = jax.tree.map(lambda x: x[-1], solution.ys)

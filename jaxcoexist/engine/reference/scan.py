@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.structure import split
 from jaxcoexist.contract.subdivided import MIX, Subdivided
-from jaxcoexist.engine.reference.flows import INSTANT, integrate, next_time, stops
+from jaxcoexist.engine.reference import experiment as real
+from jaxcoexist.engine.reference.flows import INSTANT, LONGEST_STEP, integrate, next_time, stops
 from jaxcoexist.engine.reference.years import drawing, is_drawn_late, value_at
 from jaxcoexist.numerics.overwriting import on_copies
 
@@ -62,21 +63,23 @@ def _year(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
     return growth, {"N": jnp.where(logs["N"] == -np.inf, -np.inf, logs["N"] + growth), **other}
 
 
-def _slopes(model: ContinuousModel, logs: Arrays) -> tuple[jax.Array, Arrays]:
+def _slopes(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
     """In continuous time: every species' growth, and the slope of each variable."""
+    assert isinstance(model, ContinuousModel)
     N, state = _plain(model, logs)
     factors = model.factors(N, state)
     growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)
     return growth, {"N": growth} | {k: x / state[k] if k in model.populations else x for k, x in other.items()}
 
 
-def _pulses(model: ContinuousModel, logs: Arrays) -> list[Pulse]:
+def _pulses(model: Model, logs: Arrays) -> list[Pulse]:
+    assert isinstance(model, ContinuousModel)
     N, state = _plain(model, logs)
     found = model.pulses(N, state, model.factors(N, state))
     return [found] if isinstance(found, Pulse) else list(found)
 
 
-def _pulsed(model: ContinuousModel, number: int, happens: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
+def _pulsed(model: Model, number: int, happens: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
     pulse = _pulses(model, logs)[number]
     growth = jnp.where(happens, jnp.log(jnp.asarray(pulse.growth, float)), 0)
     after = dict(logs, N=logs["N"] + growth)
@@ -86,15 +89,21 @@ def _pulsed(model: ContinuousModel, number: int, happens: jax.Array, logs: Array
     return growth, after
 
 
-def _unit(model: Model, at: Callable[..., Any], start: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
-    """``_year`` for continuous time. ``at`` gives the model with the values of some time."""
+def _unit(
+    model: Model, at: Callable[..., Model], start: jax.Array, logs: Arrays, held: jax.Array, longest_step: float
+) -> tuple[jax.Array, Arrays]:
+    """``_year`` for continuous time. ``at`` gives the model of some time. The ``held`` species keep their density."""
+
+    def slopes(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
+        growth, found = _slopes(model, logs)
+        return growth, found | {"N": jnp.where(held, 0, growth)}
 
     def leg(now: tuple[jax.Array, jax.Array, Arrays]) -> tuple[jax.Array, jax.Array, Arrays]:
         """To the next event or the end of the unit of time, and through any pulses there."""
         time, total, logs = now
         due = [next_time(pulse.at, pulse.every, time) for pulse in _pulses(at(time, time), logs)]
         end = jnp.min(jnp.array([start + 1, *due, *(next_time(*stop, time) for stop in stops(model))]))
-        logs, growth = integrate(lambda t, y: _slopes(at(t, time), y), logs, time, end)
+        logs, growth = integrate(lambda t, y: slopes(at(t, time), y), logs, time, end, longest_step)
         for number, when in enumerate(due):
             gained, logs = _pulsed(at(end, time), number, when <= end + INSTANT, logs)
             growth += gained
@@ -103,10 +112,11 @@ def _unit(model: Model, at: Callable[..., Any], start: jax.Array, logs: Arrays) 
     return jax.lax.while_loop(lambda now: now[0] < start + 1, leg, (start, jnp.zeros_like(logs["N"]), logs))[1:]
 
 
-def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
+def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experiment | None = None) -> Evaluator:
     """The reference for models that differ from this one only in their numbers. Use it with 64-bit floats.
 
     The start of the ``nudged`` variables is moved a little, since it may be an unstable equilibrium.
+    In an ``experiment``, the absent species are present but rare.
     """
     structure = split(like)[0]
     late = [spec for spec in structure.varying if is_drawn_late(spec)]
@@ -127,8 +137,11 @@ def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
 
         def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
             logs, time, (normals, year) = now[0], year[" time"], drawn(now[1], year)
+            if experiment:
+                logs = experiment.disturbed(model, logs, scale == 0, usual, time)
             if structure.continuous:
-                growth, after = on_copies(lambda: _unit(model, functools.partial(at, year), time, logs))
+                unit = functools.partial(_unit, model, functools.partial(at, year), time, logs)
+                growth, after = on_copies(lambda: unit(scale == 0, real.LONGEST_STEP if experiment else LONGEST_STEP))
             else:
                 growth, after = on_copies(lambda: _year(at(year, time, time), logs))
             return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
@@ -136,6 +149,7 @@ def evaluator(like: Model, nudged: Collection[str] = ()) -> Evaluator:
         normals = {spec.name: jnp.zeros(spec.draw_shape) for spec in late}
         first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
         start = on_copies(lambda: _start(at(first, first[" time"], first[" time"]), scale))
+        usual = on_copies(lambda: jnp.log(_start(at(first, first[" time"], first[" time"]), jnp.ones_like(scale))["N"]))
         start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
         logs = {name: jnp.log(x) if name in ("N", *like.populations) else x for name, x in start.items()}
         (last, _), growth = jax.lax.scan(step, (logs, normals), years)
