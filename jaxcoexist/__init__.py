@@ -11,6 +11,7 @@ from jaxcoexist._version import __version__ as __version__
 _SUBPACKAGES = ("env", "models", "plot", "read", "theory")
 _HOMES = {
     "ContinuousModel": "contract.model",
+    "ContinuousStructuredModel": "contract.subdivided",
     "Fit": "fitting",
     "Landscape": "contract.landscape",
     "Mesh": "contract.mesh",
@@ -75,6 +76,7 @@ if _TYPE_CHECKING:
     from jaxcoexist.contract.model import ContinuousModel as ContinuousModel
     from jaxcoexist.contract.model import Model as Model
     from jaxcoexist.contract.pulse import Pulse as Pulse
+    from jaxcoexist.contract.subdivided import ContinuousStructuredModel as ContinuousStructuredModel
     from jaxcoexist.contract.subdivided import StructuredModel as StructuredModel
     from jaxcoexist.contract.wrap import from_growth as from_growth
     from jaxcoexist.declared import option as option

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import Target, entry_names, leaves, resolve, species_index
 from jaxcoexist.contract.structure import split
-from jaxcoexist.engine import START, START_OTHER, Key, TracedModel, is_symmetric, stagger, whole_number
+from jaxcoexist.engine import START, START_MIX, START_OTHER, Key, TracedModel, is_symmetric, stagger, whole_number
 from jaxcoexist.status import Status
 
 _MOST_STARTS = 100_000
@@ -77,12 +77,13 @@ def count_of_starts(starts: Any) -> int:
 
 
 def starting_state(count: int, start: int) -> dict[Key, np.ndarray]:
-    """Start 0 is the model's own. Odd ones scatter each density below it, and even ones above."""
+    """Start 0 is the model's own. Others scatter the mixes, and the densities below it if odd and above it if even."""
     scales = np.append(stagger(count), 1.0)
     if start:
         scales = 10 ** ((-1) ** start * np.random.default_rng(start).uniform(0, _DECADES, count + 1))
     keys = [*((START, (j,)) for j in range(count)), (START_OTHER, (0,))]
-    return {key: np.array(scale) for key, scale in zip(keys, scales, strict=True)}
+    found = {key: np.array(scale) for key, scale in zip(keys, scales, strict=True)}
+    return found | {(START_MIX, (0,)): np.array(float(start))}
 
 
 def _disagree(values: np.ndarray, errors: np.ndarray) -> np.ndarray:

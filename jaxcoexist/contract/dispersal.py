@@ -55,6 +55,10 @@ class Spread:
     def disperse(self, x: ByPatch, fraction: jax.Array) -> ByPatch:
         return (1 - fraction) * x + fraction * self.arrivals(x)
 
+    def flow(self, x: ByPatch, rate: jax.Array) -> ByPatch:
+        """What dispersal adds to the rate of change, in continuous time."""
+        return rate * (self.arrivals(x) - x)
+
 
 class _Matrix(Spread):
     @property

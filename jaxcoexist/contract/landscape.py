@@ -1,4 +1,4 @@
-"""Any discrete model, repeated in patches that dispersal joins.
+"""Any model, repeated in patches that dispersal joins.
 
 Each combination of a local model and a layout gets a class of its own, which declares the local parameters under
 their own names. So a landscape is swept, replaced and stored as any other model is.
@@ -11,7 +11,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ import numpy as np
 from jaxcoexist.contract import dispersal as spreads
 from jaxcoexist.contract import patches as tables
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
-from jaxcoexist.contract.subdivided import Mix, Subdivided, unless_negative
-from jaxcoexist.declared import Declared, Parameter, Patches, as_numbers, has_labels, is_traced
+from jaxcoexist.contract.pulse import Pulse
+from jaxcoexist.contract.subdivided import Mix, Staged, Subdivided, unless_negative
+from jaxcoexist.declared import Declared, Labels, Parameter, Patches, as_numbers, has_labels, is_traced
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._distributions import Distribution
 from jaxcoexist.memory import memory_limit
@@ -49,7 +50,7 @@ def scaled(values: Mapping[str, Any], name: str) -> Any:
 
 
 class Landscape(Subdivided):
-    """A discrete ``model`` in each of many patches. Each year they all grow, and then some individuals move.
+    """A ``model`` in each of many patches. Each year they all grow, and then some individuals move.
 
     ``patches`` maps parameters to tables with one row a patch and one column a species, or to distributions such
     as ``jc.env.LogNormal``, which are drawn once for each patch from ``seed``. It may also be a count of identical
@@ -58,6 +59,8 @@ class Landscape(Subdivided):
     ``dispersal`` is the fraction that moves, as one value or one a species. It is spread evenly over all the
     patches, or by ``kernel``: shares with the home patch in the middle, or a function of distance. ``dispersal`` may
     instead be a (to, from) matrix. Another population such as ``P`` moves if you give ``P_dispersal``.
+    In continuous time these are rates: dN/dt gains ``dispersal`` times the arrivals less N. If the model has stages,
+    ``stage_dispersal`` multiplies ``dispersal`` for each, as in ``{"seed": 1, "adult": 0}``.
 
     The model's environments are the same everywhere, but for those named in ``independent`` (True names all).
     A species' density is its mean over the patches. ``docs/stages-and-space.md`` has examples.
@@ -77,6 +80,7 @@ class Landscape(Subdivided):
     # What the class was made from.
     _recipe: ClassVar[tuple[Any, ...]]
     dispersal: Any
+    stage_dispersal: Any
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Landscape:
         return _landscape(*args, **kwargs) if cls is Landscape else super().__new__(cls)
@@ -86,8 +90,13 @@ class Landscape(Subdivided):
         if not vars(self):
             super().__init__(*args, **kwargs)
 
-    def _classes(self) -> tuple[Hashable, ...]:
-        return tuple(range(1, self._spread.count + 1))
+    def _axes(self) -> dict[str, tuple[Hashable, ...]]:
+        local = self._local_model({})
+        return (local._axes() if isinstance(local, Staged) else {}) | {"patch": tuple(range(1, self._spread.count + 1))}
+
+    @classmethod
+    def _named_axis(cls) -> Labels:
+        return cls._local._named_axis()
 
     def _scale(self) -> int:
         return self._spread.count
@@ -97,6 +106,10 @@ class Landscape(Subdivided):
 
     def _shape(self, name: str) -> tuple[int, ...]:
         shape, patches = super()._shape(name), self._parameters()[name].patches
+        if name == dispersal_of("stage") and issubclass(self._local, Staged):
+            return (len(self._axes()["stage"]),)
+        if name in self._local._parameters() and not patches:
+            return self._local_model({})._shape(name)
         # One number may stand for a whole table.
         return (*shape[:-1], patches.number) if patches and patches.tabled and shape[-1:] in ((), (1,)) else shape
 
@@ -128,30 +141,55 @@ class Landscape(Subdivided):
     def initial(self) -> dict[str, Any]:
         def start(local: Model) -> dict[str, Any]:
             given = dict(local.initial())
-            return given | {"N": jnp.broadcast_to(jnp.asarray(given.get("N", 1.0)), (len(self.species),))}
+            N = jnp.asarray(given.get("N", 1.0))
+            if not isinstance(local, Staged):
+                return given | {"N": jnp.broadcast_to(N, (len(self.species),))}
+            N = N.reshape(-1, 1) / local._classes if N.ndim < 2 else N
+            return given | {"N": jnp.broadcast_to(N, (len(self.species), local._classes))}
 
-        return self._in_patches(start)
+        found = self._in_patches(start)
+        return {**found, "N": found["N"].reshape(len(self.species), -1)}
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:
-        return self._in_patches(self._local.factors, N, state)
+        return self._in_patches(self._local.factors, self._along_axes(N), state)
 
     def advance(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         return {
             name: self._spread.disperse(x, getattr(self, dispersal_of(name))) if name in self.populations else x
-            for name, x in self._in_patches(self._local.advance, N, state, factors).items()
+            for name, x in self._in_patches(self._local.advance, self._along_axes(N), state, factors).items()
         }
 
     def _transitions(self, factors: Arrays) -> jax.Array:
-        if self._local.log_growth is Model.log_growth:
+        """Each patch's growth or matrices, with the patches last."""
+        if issubclass(self._local, Staged):
+            return self._in_patches(lambda local, x: local._counts(local._transitions(x)), factors)
+        if isinstance(self, ContinuousModel):
             return self._in_patches(self._local.growth, factors)
+        if self._local.log_growth is Model.log_growth:
+            return unless_negative(self._in_patches(self._local.growth, factors))
         return jnp.exp(self._in_patches(self._local.log_growth, factors))
 
-    def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
-        return self._spread.disperse(unless_negative(transitions[species]) * mix, self.dispersal[species, None])
+    def _grown(self, transitions: jax.Array, x: jax.Array) -> jax.Array:
+        """Within the patches, along the axes."""
+        return (transitions * x[:, None]).sum(axis=2) if issubclass(self._local, Staged) else transitions * x
 
-    def _kept(self) -> jax.Array:
-        """The share of each species in each patch that dispersal does not lose."""
-        return 1 - self.dispersal[:, None] * jnp.asarray(1 - self._spread.arriving, float)[None]
+    def _leaving(self, species: slice) -> jax.Array:
+        """The share or the rate that disperses, along the axes."""
+        dispersal = self.dispersal[species, None]
+        return (dispersal * self.stage_dispersal[None])[..., None] if issubclass(self._local, Staged) else dispersal
+
+    def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
+        grown = self._grown(transitions[species], self._along_axes(mix))
+        return self._spread.disperse(grown, self._leaving(species)).reshape(mix.shape)
+
+    def _lost(self) -> jax.Array:
+        """The share or the rate that disperses and arrives nowhere, along the axes."""
+        leaving = self._leaving(slice(None))
+        return leaving * jnp.asarray(1 - self._spread.arriving, float).reshape(*(1,) * (leaving.ndim - 1), -1)
+
+    def _unmoved(self, transitions: jax.Array, x: jax.Array) -> jax.Array:
+        """``_apply`` along the axes, with each survivor counted in the patch that it came from."""
+        return self._grown(transitions, x) * (1 - self._lost())
 
     def _generation_time(self) -> jax.Array:
         times = self._in_patches(lambda local: jnp.broadcast_to(local.generation_time(), (len(self.species),)))
@@ -164,6 +202,11 @@ class Landscape(Subdivided):
                 raise ValueError(
                     f"{name} has shape {self._shape(name)}, but its last axis must be the {count} patches."
                 )
+        if issubclass(self._local, Staged) and np.size(self.stage_dispersal) not in (
+            1,
+            *self._shape("stage_dispersal"),
+        ):
+            raise ValueError(f"stage_dispersal needs one value for each of the stages {self._axes()['stage']}.")
         if is_traced(self):
             return
         tabled = {name: x for name, x in self._by_patch().items() if declared[name].patches.tabled}  # type: ignore[union-attr]
@@ -180,6 +223,37 @@ class Landscape(Subdivided):
                 raise ValueError(f"In patch {patch + 1}: {error}") from None
 
 
+class _ContinuousLandscape(Landscape, ContinuousModel):
+    def change(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
+        local = cast(type[ContinuousModel], self._local)
+        return {
+            name: x + self._spread.flow(state[name], getattr(self, dispersal_of(name)))
+            if name in self.populations
+            else x
+            for name, x in self._in_patches(local.change, self._along_axes(N), state, factors).items()
+        }
+
+    def _apply(self, transitions: jax.Array, mix: Mix, species: slice) -> Mix:
+        x = self._along_axes(mix)
+        return (self._grown(transitions[species], x) + self._spread.flow(x, self._leaving(species))).reshape(mix.shape)
+
+    def _unmoved(self, transitions: jax.Array, x: jax.Array) -> jax.Array:
+        return self._grown(transitions, x) - self._lost() * x
+
+    def _pulses(self, N: jax.Array, state: Arrays, factors: Arrays) -> list[Pulse]:
+        """They fall at the same times in every patch, which the engine checks."""
+
+        def in_one(local: ContinuousModel, N: jax.Array, state: Arrays, factors: Arrays) -> list[Pulse]:
+            found = local.pulses(N, state, factors)
+            return [pulse._spread_over(N, state) for pulse in ([found] if isinstance(found, Pulse) else found)]
+
+        factors = {name: jnp.broadcast_to(x, (*x.shape[:-1], self._spread.count)) for name, x in factors.items()}
+        return [
+            Pulse(pulse.every[0], pulse.at[0], pulse.growth.reshape(N.shape), pulse.state)
+            for pulse in self._in_patches(in_one, self._along_axes(N), state, factors)
+        ]
+
+
 def _restored(recipe: tuple[Any, ...], fields: dict[str, Any]) -> Landscape:
     instance = object.__new__(_kind(*recipe))
     vars(instance).update(fields)
@@ -187,6 +261,8 @@ def _restored(recipe: tuple[Any, ...], fields: dict[str, Any]) -> Landscape:
 
 
 def _as_floats(result: Any) -> Any:
+    if isinstance(result, list) and all(isinstance(x, Pulse) for x in result):
+        return result
     if isinstance(result, Mapping):
         return {name: jnp.asarray(x, float) for name, x in result.items()}
     return jnp.asarray(result, float)
@@ -203,8 +279,8 @@ def _landscape(
     seed: int = 0,
     **parameters: Any,
 ) -> Landscape:
-    if not isinstance(model, Model) or isinstance(model, ContinuousModel | Subdivided):
-        raise TypeError(f"A Landscape needs a model in discrete time with one density a species, but got {model!r}.")
+    if not isinstance(model, Model) or isinstance(model, Landscape):
+        raise TypeError(f"A Landscape needs the model of one patch, such as jc.models.Ricker(...), but got {model!r}.")
     if patches is not None and not isinstance(patches, Mapping | int | np.integer):
         raise TypeError(f'patches must be a count or a dict such as {{"Y": table}}, but got {patches!r}.')
     given = dict(patches) if isinstance(patches, Mapping) else {}
@@ -251,7 +327,8 @@ def _layout(shape: Any, counts: dict[str, int]) -> tuple[int, ...]:
 
 def _check_room(model: Model, count: int, drawn: list[str]) -> None:
     """Fields and kernels are made at full size, long before an analysis could refuse the landscape."""
-    to_run = _FLOATS_A_DENSITY * len(model.species) * jnp.result_type(float).itemsize
+    stages = model._classes if isinstance(model, Staged) else 1
+    to_run = _FLOATS_A_DENSITY * len(model.species) * stages**2 * jnp.result_type(float).itemsize
     to_draw = [_BYTES_A_DRAW * math.prod(tables.target_of(model, name).shape) for name in drawn]
     needed = count * max([to_run, *to_draw])
     if needed > _FEW_BYTES and needed > (free := memory_limit()):
@@ -302,8 +379,12 @@ def _kind(
     local: type[Model], spread: spreads.Spread, by_patch: tuple[tuple[str, Patches], ...], with_scales: tuple[str, ...]
 ) -> type[Landscape]:
     own = local._parameters()
-    added = {"dispersal": Parameter(1, 0, 1, default=1.0, doc="fraction that leaves its patch")}
-    added |= {dispersal_of(p): Parameter(0, 0, 1, default=0.0, doc=f"the same for {p}") for p in local.populations}
+    is_flow = issubclass(local, ContinuousModel)
+    most, meaning = (math.inf, "rate of leaving a patch") if is_flow else (1, "fraction that leaves its patch")
+    added = {"dispersal": Parameter(1, 0, most, default=1.0, doc=meaning)}
+    added |= {dispersal_of(p): Parameter(0, 0, most, default=0.0, doc=f"the same for {p}") for p in local.populations}
+    if issubclass(local, Staged):
+        added[dispersal_of("stage")] = Parameter(0, 0, 1, default=1.0, doc="multiplies dispersal, by stage", ndim=1)
     for name in with_scales:
         added[scale_of(name)] = Parameter(min(own[name].species_axes, 1), 0, default=1.0, doc=f"multiplies {name}")
     for name in added.keys() & local.declarations().keys():
@@ -316,9 +397,12 @@ def _kind(
     if local.generation_time is not Model.generation_time:
         declared["generation_time"] = Landscape._generation_time
     declared |= {"populations": local.populations, "__signature__": vars(Declared)["__signature__"]}
+    declared |= {"frequencies": local._frequencies()} if local._frequencies() else {}
+    if issubclass(local, ContinuousModel) and local.pulses is not ContinuousModel.pulses:
+        declared["pulses"] = _ContinuousLandscape._pulses
     declared |= {"_local": local, "_spread": spread, "_scaled": with_scales}
     declared["_recipe"] = (local, spread, by_patch, with_scales)
-    return type(f"{local.__name__}Landscape", (Landscape,), declared)
+    return type(f"{local.__name__}Landscape", (_ContinuousLandscape if is_flow else Landscape,), declared)
 
 
 Landscape.__signature__ = inspect.signature(_landscape)  # type: ignore[assignment]

@@ -49,6 +49,8 @@ class Model(Declared):
 
     #: The entries of ``state`` that are densities, which may fall arbitrarily low and recover.
     populations: ClassVar[tuple[str, ...]] = ()
+    #: The entries of ``state`` that lie between 0 and 1, and may come arbitrarily near to either end and return.
+    frequencies: ClassVar[tuple[str, ...]] = ()
     #: The species' labels: 1, 2, ... unless names were given.
     species: tuple[Hashable, ...]
     _species_given: bool
@@ -82,6 +84,18 @@ class Model(Declared):
 
     def validate(self) -> None:
         """Raise ``ValueError`` for a combination of parameters that makes no sense."""
+
+    @classmethod
+    def _frequencies(cls) -> tuple[str, ...]:
+        """A model may have a parameter or a constant of this name instead."""
+        given = (cls.frequencies,) if isinstance(cls.frequencies, str) else cls.frequencies
+        are_names = isinstance(given, tuple | list) and all(isinstance(name, str) for name in given)
+        return tuple(given) if are_names else ()
+
+    @classmethod
+    def _logged(cls) -> tuple[str, ...]:
+        """The entries of ``state`` that the engine follows on a log scale."""
+        return (*cls.populations, *cls._frequencies())
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+
 
 class Pulse(NamedTuple):
     """An event that recurs ``every`` so many units of time, ``at`` so long into each cycle.
@@ -25,3 +28,12 @@ class Pulse(NamedTuple):
     at: Any = 0.0
     growth: Any = 1.0
     state: Mapping[str, Any] | None = None
+
+    def _spread_over(self, N: jax.Array, state: Mapping[str, jax.Array]) -> Pulse:
+        """As floats, in the shapes of the variables. One growth a species serves for all its stages."""
+        every, at, growth = (jnp.asarray(x, float) for x in (self.every, self.at, self.growth))
+        growth = growth[:, None] if growth.ndim == 1 < N.ndim else growth
+        new = {
+            name: jnp.broadcast_to(jnp.asarray(x, float), state[name].shape) for name, x in (self.state or {}).items()
+        }
+        return Pulse(every, at, jnp.broadcast_to(growth, N.shape), new)

@@ -8,20 +8,24 @@ from jaxcoexist.engine import compiling, devices, model_calls, progress, referen
 from jaxcoexist.engine.backends import approval
 from jaxcoexist.engine.backends.threads import cores
 from jaxcoexist.engine.community import Community, Key, TracedModel, stagger
+from jaxcoexist.engine.conserved import conserved_total
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.base import Dynamics, Moment, Terms
 from jaxcoexist.engine.dynamics.divided import Stages
+from jaxcoexist.engine.dynamics.ode.control import TOLERANCE as SOLVER_TOLERANCE
 from jaxcoexist.engine.dynamics.space import Role
 from jaxcoexist.engine.estimates.batches import Batches, rounding
 from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.estimates.settling import DIED_OUT, UNBOUNDED, Settling, assess
 from jaxcoexist.engine.evaluate import evaluate, evaluate_settled, run_on
 from jaxcoexist.engine.fold import Fold, Results, Values, current, overriding, take_rows
+from jaxcoexist.engine.hidden import hidden_part
 from jaxcoexist.engine.in_jax import Rates, rates_in_jax
 from jaxcoexist.engine.life_cycle import check_life_cycle
 from jaxcoexist.engine.model_calls import ModelError, advice_for
+from jaxcoexist.engine.orbits import Section
 from jaxcoexist.engine.parts import Job
-from jaxcoexist.engine.plan import START, START_OTHER, Mode, Override, Plan
+from jaxcoexist.engine.plan import START, START_MIX, START_OTHER, Mode, Override, Plan
 from jaxcoexist.engine.run import SAMPLES, Run
 from jaxcoexist.engine.settings import (
     RUN_ON,
@@ -44,7 +48,9 @@ __all__ = [
     "RETRY",
     "RUN_ON",
     "SAMPLES",
+    "SOLVER_TOLERANCE",
     "START",
+    "START_MIX",
     "START_OTHER",
     "UNBOUNDED",
     "Batches",
@@ -62,6 +68,7 @@ __all__ = [
     "Results",
     "Role",
     "Run",
+    "Section",
     "Settings",
     "Settling",
     "Shapes",
@@ -78,6 +85,7 @@ __all__ = [
     "chances",
     "check_life_cycle",
     "compiling",
+    "conserved_total",
     "cores",
     "current",
     "devices",
@@ -86,6 +94,7 @@ __all__ = [
     "evaluate",
     "evaluate_settled",
     "function_digest",
+    "hidden_part",
     "is_symmetric",
     "long_run_rate",
     "model_calls",

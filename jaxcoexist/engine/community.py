@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import Structure, split
-from jaxcoexist.engine.plan import START, START_OTHER, Mode, Override, Plan
+from jaxcoexist.engine.plan import START, START_MIX, START_OTHER, Mode, Override, Plan
 from jaxcoexist.engine.symbolic.dependence import dependence, is_symmetric
 from jaxcoexist.engine.symbolic.inert import check_absent_is_inert
 from jaxcoexist.engine.symbolic.smoothness import is_smooth_in
@@ -45,7 +45,8 @@ class TracedModel:
     def of(cls, model: Model) -> TracedModel:
         structure, leaves = split(model)
         scalars = tuple(name for name, x in model._arguments().items() if getattr(x, "ndim", None) == 0)
-        return cls(trace_equations(structure), leaves | {START: stagger(structure.count), START_OTHER: 1.0}, scalars)
+        starts = {START: stagger(structure.count), START_OTHER: 1.0, START_MIX: 0.0}
+        return cls(trace_equations(structure), leaves | starts, scalars)
 
     @property
     def structure(self) -> Structure:
@@ -94,7 +95,7 @@ class Community:
         if leaf.endswith(".values"):
             places = self.structure.reorder(self.leaves | {leaf: _counting(self.leaves[leaf])}, self.order)[leaf]
             return Override(leaf, tuple(np.flatnonzero(np.isin(places, entries)).tolist()), True, additive)
-        if leaf == START_OTHER or not self._is_entrywise(leaf):
+        if leaf in (START_OTHER, START_MIX) or not self._is_entrywise(leaf):
             return Override(leaf, entries, True, additive)
         spec = self.structure.spec(leaf)
         if spec.species_axes:
@@ -137,6 +138,9 @@ class Community:
         """Whether it reaches a step function, directly or through the state, or sets one of several periods."""
         sets_period = override.leaf in setting_periods(self.equations)
         return sets_period or self._reaches(override, self.dependence.through_jumps)
+
+    def can_kink(self, override: Override) -> bool:
+        return self._reaches(override, self.dependence.through_kinks)
 
     def arrange(self, values: Mapping[Key, Value]) -> list[tuple[Override, Value]]:
         """Overrides in a standard order, without those that change nothing. A later value overrides an earlier."""

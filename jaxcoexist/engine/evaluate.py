@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcoexist.engine import progress
 from jaxcoexist.engine.community import Community
+from jaxcoexist.engine.doubts import with_doubts
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.fold import Fold, Results, Values, take_rows
 from jaxcoexist.engine.interpolation import interpolations
@@ -25,6 +26,15 @@ def evaluate(
     job: Job, community: Community, values: Values, settings: Settings, initial: Mapping[str, np.ndarray] | None = None
 ) -> Results:
     """The job's results for every cell of the grid to which ``values`` broadcast, as (*grid, ...)."""
+    results = _evaluate(job, community, values, settings, initial)
+    if "status" not in results:
+        return results
+    return with_doubts(results, community, values, settings, lambda x: _evaluate(job, community, x, settings, initial))
+
+
+def _evaluate(
+    job: Job, community: Community, values: Values, settings: Settings, initial: Mapping[str, np.ndarray] | None
+) -> Results:
     fold, arranged = Fold.of(community, values), community.arrange(values)
     arrays = [fold.fold(value).astype(settings.dtype, copy=False) for _, value in arranged]
     overrides = [override for override, _ in arranged]

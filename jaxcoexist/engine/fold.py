@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxcoexist.engine.community import Community, Key
+from jaxcoexist.engine.community import Community, Key, TracedModel
 from jaxcoexist.engine.plan import START
 
 #: Parameter values that broadcast to a grid.
@@ -126,3 +127,22 @@ def current(community: Community, values: Values, leaf: str, entry: int) -> np.n
 def overriding(values: Values, changes: Values) -> dict[Key, np.ndarray]:
     """``values`` with ``changes`` last, where they take precedence."""
     return {key: value for key, value in values.items() if key not in changes} | dict(changes)
+
+
+def in_cells(model: TracedModel, values: Values) -> dict[str, Float[np.ndarray, "cell entry"]]:
+    """The constant parameters and the fields of the distributions, in some cells. A landscape has its first patch."""
+    found, cells = {}, max(map(len, values.values()), default=1)
+    for spec in model.structure.specs:
+        fields = spec.environment._entrywise if spec.environment else ("",)
+        for leaf in (f"{spec.name}.{field}".rstrip(".") for field in fields):
+            table = np.tile(np.ravel(model.leaves[leaf]).astype(float), (cells, 1))
+            for entries, x in ((entries, x) for (name, entries), x in values.items() if name == leaf):
+                table[:, list(entries)] = x[:, None]
+            found[leaf] = np.ascontiguousarray(table[:, :: spec.leaf_shape[-1] if spec.patches else 1])
+    return found
+
+
+def at_ends(model: TracedModel, values: Values) -> dict[str, Float[np.ndarray, "3 entry"]]:
+    """The same for three cells: one with every value at its least, one at its middle and one at its most."""
+    ends = {key: np.linspace(x.min(), x.max(), 3) for key, x in values.items()}
+    return in_cells(model, ends | {(START, ()): np.ones(3)})

@@ -21,7 +21,7 @@ from jaxcoexist.engine.estimates.rate import long_run_rate
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.parameters import Year
 from jaxcoexist.engine.forcing.years import Years
-from jaxcoexist.engine.observers import Block, Extremes, Failures, Sums, Turns
+from jaxcoexist.engine.observers import Block, Extremes, Failures, Squares, Sums, Turns
 from jaxcoexist.engine.plan import Cell, Mode, Plan
 from jaxcoexist.engine.processes import Simulation, State
 from jaxcoexist.engine.schedule import Schedule
@@ -113,6 +113,7 @@ def _each_invader(plan: Plan, schedule: Schedule, leaves: Arrays, span: Span, or
 
 def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Block, memory: Array) -> Totals:
     observers: tuple[type, ...] = (Sums, Failures, Extremes, *[Turns] * dynamics_for(plan).has_turns)
+    observers += (Squares,) * plan.structure.random
     simulation = Simulation(plan, observers, INVADER_GROWTH.observe, of_growth=True, weighted=schedule.belled)
     numbers = np.arange(schedule.first_block, schedule.first_blocks(1)[-1])
     times = schedule.burn_in + numbers[:, None] * schedule.block + np.arange(schedule.block)

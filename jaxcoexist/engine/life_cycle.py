@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxcoexist.contract.mesh import recording_coverage
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.contract.structure import Structure
-from jaxcoexist.contract.subdivided import MIX, StructuredModel
+from jaxcoexist.contract.subdivided import MIX, Staged
 from jaxcoexist.declared import is_traced
 from jaxcoexist.engine import compiling, devices, model_calls
 from jaxcoexist.engine.community import Key, TracedModel
@@ -49,7 +49,7 @@ def _at_means(structure: Structure, leaves: Arrays) -> Model:
 def rehearse(equations: TracedEquations, leaves: Arrays) -> _Findings:
     """A few years of the whole community, with every environment at its mean."""
     model = _at_means(equations.structure, leaves)
-    assert isinstance(model, StructuredModel)
+    assert isinstance(model, Staged)
 
     def factors(variables: Arrays) -> Arrays:
         return model_calls.factors(model, variables["N"], {name: variables[name] for name in equations.state})
@@ -67,6 +67,9 @@ def rehearse(equations: TracedEquations, leaves: Arrays) -> _Findings:
 
     start = model_calls.initial(model)
     first = model_calls.transitions(model, factors(start))
+    if equations.structure.continuous:
+        between = first * (1 - jnp.eye(model._classes))
+        return _Findings(between, between, jnp.zeros(len(first)))
     last, lowest = lax.fori_loop(0, _YEARS, year, (start, first))
     with recording_coverage() as coverage:
         stable = perron.dominant(model_calls.transitions(model, factors(last)))
@@ -83,18 +86,18 @@ def _in_cell(traced: TracedModel, cell: Mapping[Key, np.ndarray]) -> dict[str, n
     return leaves
 
 
-def _most_negative(model: StructuredModel, matrices: np.ndarray) -> str:
+def _most_negative(model: Staged, matrices: np.ndarray) -> str:
     species, to, origin = np.unravel_index(np.nanargmin(matrices), matrices.shape)
-    stages = [f"{x:.4g}" if isinstance(x, float) else repr(x) for x in model._classes()]
+    stages = [f"{x:.4g}" if isinstance(x, float) else repr(x) for x in model._axes()["stage"]]
     return (
-        f"{type(model).__name__}.projection has a negative entry, {np.nanmin(matrices):.4g}, from stage "
+        f"{type(model).__name__}.{model._method} has a negative entry, {np.nanmin(matrices):.4g}, from stage "
         f"{stages[origin]} to stage {stages[to]} of species {model.species[species]}"
     )
 
 
 def check_life_cycle(model: Model, cells: Iterable[Mapping[Key, np.ndarray]] = ({},)) -> None:
     """Try the model with each of these sets of values, such as the corners of a grid."""
-    if not isinstance(model, StructuredModel) or is_traced(model):
+    if not isinstance(model, Staged) or is_traced(model):
         return
     with devices.on_host():
         traced = TracedModel.of(model)
@@ -106,7 +109,7 @@ def check_life_cycle(model: Model, cells: Iterable[Mapping[Key, np.ndarray]] = (
     found = _Findings(*map(np.stack, zip(*each, strict=True)))
     if (found.at_start < 0).any(axis=(1, 2, 3)).all():
         raise ModelError(
-            f"{_most_negative(model, found.at_start[0])} at the starting densities. An entry counts individuals. "
+            f"{_most_negative(model, found.at_start[0])} at the starting densities. It counts individuals. "
             "Check that it is built from fractions that sum to at most 1, or bound it with jnp.maximum(entry, 0)."
         )
     if (found.lowest < 0).any():

@@ -6,9 +6,9 @@ import functools
 import inspect
 import re
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,17 @@ import numpy as np
 
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.pulse import Pulse
-from jaxcoexist.contract.subdivided import MIX, Mix, StructuredModel, Subdivided, without_mix
+from jaxcoexist.contract.subdivided import (
+    MIX,
+    ContinuousStructuredModel,
+    Mix,
+    Staged,
+    StructuredModel,
+    Subdivided,
+    without_mix,
+)
 from jaxcoexist.declared import is_traced, suggest
+from jaxcoexist.engine import frequencies
 from jaxcoexist.numerics import captured, overwriting
 from jaxcoexist.numerics.jaxprs import seamless
 
@@ -77,7 +86,7 @@ def _call(model: Model, method: str, *arguments: Any) -> Any:
 
 
 def _signature(method: str) -> str:
-    declared = getattr(ContinuousModel, method, None) or getattr(StructuredModel, method)
+    declared = getattr(ContinuousStructuredModel, method, None) or getattr(StructuredModel, method)
     return f"({', '.join(inspect.signature(declared).parameters)})"
 
 
@@ -91,9 +100,16 @@ def _floats(model: Model, method: str, result: Any) -> Arrays:
 
 def _as_written(model: Model, N: jax.Array, state: Arrays) -> tuple[jax.Array, Arrays]:
     """With stages or patches, the model's own methods take the density in each, and no mix."""
+    state = frequencies.as_shares(state, model._frequencies())
     if not isinstance(model, Subdivided):
         return N, state
     return (N * model._scale())[:, None] * state[MIX], without_mix(state)
+
+
+def as_shown(model: Model, N: jax.Array, state: Arrays) -> Arrays:
+    """The other state as results give it."""
+    state = frequencies.as_shares(state, model._frequencies())
+    return state | model._by_class(N, state[MIX]) if isinstance(model, Subdivided) else state
 
 
 def factors(model: Model, N: jax.Array, state: Arrays) -> Arrays:
@@ -103,15 +119,15 @@ def factors(model: Model, N: jax.Array, state: Arrays) -> Arrays:
 
 def transitions(model: Subdivided, limiting: Arrays) -> jax.Array:
     """What a year does to each species' classes."""
-    if not isinstance(model, StructuredModel):
+    if not isinstance(model, Staged):
         return model._transitions(without_mix(limiting))
-    result, stages = _call(model, "projection", without_mix(limiting)), len(model._classes())
+    result, stages = _call(model, model._method, without_mix(limiting)), model._classes
     shape, wanted = getattr(result, "shape", None), (len(model.species), stages, stages)
     if shape != wanted:
         got = f"is {type(result).__name__}" if shape is None else f"has shape {shape}"
         raise ModelError(
-            f"{type(model).__name__}.projection must return an array (species, to, from) of shape {wanted}, but its "
-            f"result {got}. self.matrices([[...], ...]) makes one from the rows of a matrix."
+            f"{type(model).__name__}.{model._method} must return an array (species, to, from) of shape {wanted}, but "
+            f"its result {got}. self.matrices([[...], ...]) makes one from the rows of a matrix."
         )
     return jnp.asarray(result, float)
 
@@ -124,10 +140,18 @@ def _shares(parts: jax.Array, total: jax.Array, otherwise: jax.Array) -> jax.Arr
 
 def carry(model: Subdivided, year: jax.Array, mix: Mix, species: slice) -> tuple[jax.Array, Mix]:
     """The growth factors of some species and their next mixes, from the year's ``transitions``."""
-    return total_and_shares(model._apply(year, mix, species), mix)
+    return growth_and_mix(model, model._apply(year, mix, species), mix)
 
 
-def total_and_shares(parts: jax.Array, mix: Mix) -> tuple[jax.Array, Mix]:
+def growth_and_mix(model: Subdivided, parts: jax.Array, mix: Mix) -> tuple[jax.Array, Mix]:
+    """From what ``_apply`` gives. In continuous time both are rates of change."""
+    if not isinstance(model, ContinuousModel):
+        return _total_and_shares(parts, mix)
+    growth = parts.sum(axis=-1) / mix.sum(axis=-1)
+    return growth, parts - growth[:, None] * mix
+
+
+def _total_and_shares(parts: jax.Array, mix: Mix) -> tuple[jax.Array, Mix]:
     """A species that has no total keeps its ``mix``."""
     total = parts.sum(axis=-1)
     return total, _shares(parts, total, mix)
@@ -159,6 +183,13 @@ def growth(model: Model, limiting: Arrays, log: bool) -> jax.Array:
 def initial(model: Model) -> Arrays:
     """The start of every variable, with "N" as one density a species."""
     start = _floats(model, "initial", _call(model, "initial"))
+    for name in model._frequencies():
+        if name not in start.keys() - {"N", *model.populations}:
+            raise ModelError(
+                f"{type(model).__name__}.frequencies names {name!r}, which must be a variable that initial() starts, "
+                f"and no species or population.{suggest(name, start)}"
+            )
+        start[name] = frequencies.paired(start[name])
     count = len(model.species)
     N = start.get("N", jnp.ones(()))
     if isinstance(model, Subdivided):
@@ -169,7 +200,7 @@ def initial(model: Model) -> Arrays:
 
 
 def _by_class(model: Subdivided, N: jax.Array) -> jax.Array:
-    count, classes = len(model.species), len(model._classes())
+    count, classes = len(model.species), model._classes
     if N.shape in ((), (count,)):
         return jnp.broadcast_to(jnp.reshape(N / classes, (-1, 1)), (count, classes))
     if N.shape not in ((1, classes), (count, classes)):
@@ -190,17 +221,42 @@ def other_state(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> 
 
 def advance(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> Arrays:
     """The same for the variables that the model itself declares."""
-    N, state = _as_written(model, N, state)
-    limiting = without_mix(limiting) if isinstance(model, Subdivided) else limiting
-    method = "change" if isinstance(model, ContinuousModel) else "advance"
-    result = _floats(model, method, _call(model, method, N, state, limiting))
-    expected, found = ({name: x.shape for name, x in sorted(d.items())} for d in (state, result))
-    if expected != found:
-        raise ModelError(
-            f"{type(model).__name__}.{method} must return the variables that initial() starts, in the same "
-            f"shapes: {expected}, but it returns {found}."
-        )
-    return result
+    is_flow = isinstance(model, ContinuousModel)
+    method = "change" if is_flow else "advance"
+
+    def equations(N: jax.Array, state: Arrays, limiting: Arrays) -> Arrays:
+        result = _floats(model, method, _call(model, method, N, state, limiting))
+        expected, found = ({name: x.shape for name, x in sorted(d.items())} for d in (state, result))
+        if expected != found:
+            raise ModelError(
+                f"{type(model).__name__}.{method} must return the variables that initial() starts, in the same "
+                f"shapes: {expected}, but it returns {found}."
+            )
+        return result
+
+    return _new_state(model, equations, _Given(N, state, limiting), total=0 if is_flow else 1)
+
+
+class _Given(NamedTuple):
+    N: jax.Array
+    state: Arrays
+    limiting: Arrays
+
+    def as_written(self, model: Model) -> _Given:
+        limiting = without_mix(self.limiting) if isinstance(model, Subdivided) else self.limiting
+        return _Given(*_as_written(model, self.N, self.state), limiting)
+
+
+def _new_state(model: Model, equations: Callable[..., Arrays], given: _Given, *, total: float) -> Arrays:
+    """What equations in the author's terms give, in the engine's. The parts of a frequency add up to ``total``."""
+    N, state, limiting = given.as_written(model)
+    found = equations(N, state, limiting)
+
+    def at(shares: Arrays) -> Arrays:
+        return equations(N, state | shares, _floats(model, "factors", _call(model, "factors", N, state | shares)))
+
+    pairs = {name: given.state[name] for name in model._frequencies()}
+    return found | frequencies.next_pairs(at, pairs, found, total=total) if pairs else found
 
 
 def pulses(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> tuple[Pulse, ...]:
@@ -209,25 +265,37 @@ def pulses(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> tuple
         if callable(getattr(model, "pulses", None)):
             raise ModelError(f"{type(model).__name__} has pulses, so it must subclass jc.ContinuousModel.")
         return ()
+    given = _Given(N, state, limiting)
+
+    def converted(number: int, pulse: Pulse) -> Pulse:
+        new = _new_state(model, lambda *x: dict(_pulses(model, *x)[number].state or {}), given, total=1)
+        if not isinstance(model, Subdivided):
+            return pulse._replace(state=new)
+        growth, mix = _total_and_shares(pulse.growth * state[MIX], state[MIX])
+        return pulse._replace(growth=growth, state=new | {MIX: mix})
+
+    return tuple(converted(*pair) for pair in enumerate(_pulses(model, *given.as_written(model))))
+
+
+def _pulses(model: Model, N: jax.Array, state: Arrays, limiting: Arrays) -> list[Pulse]:
     found, owner = _call(model, "pulses", N, state, limiting), f"{type(model).__name__}.pulses"
     found = [found] if isinstance(found, Pulse) else found
     if not isinstance(found, list | tuple) or not all(isinstance(pulse, Pulse) for pulse in found):
         raise ModelError(f"{owner} must return a list such as [jc.Pulse(every=12, growth=0.5)].")
 
-    def shaped(label: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
-        array = jnp.asarray(value, float)
-        if array.shape not in ((), shape):
-            wanted = f"a number or have shape {shape}" if shape else "a single number"
-            raise ModelError(f"In {owner}, {label} must be {wanted}, but has shape {array.shape}.")
-        return jnp.broadcast_to(array, shape)
+    def check(label: str, value: Any, *shapes: tuple[int, ...]) -> None:
+        if (shape := jnp.asarray(value, float).shape) not in ((), *shapes):
+            wanted = f"a number or have shape {shapes[0]}" if any(shapes) else "a single number"
+            raise ModelError(f"In {owner}, {label} must be {wanted}, but has shape {shape}.")
 
-    def checked(pulse: Pulse) -> Pulse:
+    for pulse in found:
         changed = _floats(model, "pulses' state", {} if pulse.state is None else pulse.state)
         for name in changed.keys() - state.keys():
             cure = " Give the factor that multiplies the densities as growth." if name == "N" else suggest(name, state)
             raise ModelError(f"In {owner}, state has {name!r}, which is not another variable of the model.{cure}")
-        times = shaped("every", pulse.every, ()), shaped("at", pulse.at, ())
-        changed = {name: shaped(name, x, state[name].shape) for name, x in changed.items()}
-        return Pulse(*times, shaped("growth", pulse.growth, N.shape), changed)
-
-    return tuple(map(checked, found))
+        check("every", pulse.every)
+        check("at", pulse.at)
+        check("growth", pulse.growth, N.shape, N.shape[:1], (1, *N.shape[1:]) if N.ndim > 1 else ())
+        for name, x in changed.items():
+            check(name, x, state[name].shape)
+    return [pulse._spread_over(N, state) for pulse in found]

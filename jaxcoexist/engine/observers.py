@@ -71,6 +71,21 @@ class Sums:
         return Carry(jnp.fmax(state.shared, error), jnp.where(report.block.opens_batch, 0, state.own) + report.sums)
 
 
+class Squares:
+    """The square of each block's terms over its length, summed over the batch so far. They show how uneven noise is."""
+
+    by_batch: ClassVar[bool] = True
+
+    @staticmethod
+    def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[None, Terms]:
+        return Carry(None, jnp.zeros(terms))
+
+    @staticmethod
+    def update(dynamics: Dynamics, state: Carry[None, Terms], report: Report) -> Carry[None, Terms]:
+        square = lax.stop_gradient(report.sums**2 / report.block.years)
+        return Carry(None, jnp.where(report.block.opens_batch, 0, state.own) + square)
+
+
 class Failures:
     """Whether the run must be made again in a more robust way."""
 
@@ -120,7 +135,7 @@ class Extremes:
 
 
 class Times(NamedTuple):
-    origin: Levels
+    origin: Float[Array, " entry"]
     #: Since the last turn ended.
     open: Scalar
     #: Of the turns that have ended in this batch.
@@ -143,11 +158,11 @@ class Turns:
     @staticmethod
     def init(dynamics: Dynamics, variables: Arrays, terms: int) -> Carry[Times, TurnSums]:
         zero, none = jnp.zeros(()), jnp.zeros(terms)
-        return Carry(Times(dynamics.space.levels(variables), zero, zero, zero), TurnSums(none, none, none))
+        return Carry(Times(dynamics.space.layout.packed(variables), zero, zero, zero), TurnSums(none, none, none))
 
     @staticmethod
     def update(dynamics: Dynamics, state: Carry[Times, TurnSums], report: Report) -> Carry[Times, TurnSums]:
-        block, ((share, gap), (before, after)) = report.block, report.lap
+        block, ((share, gap, _), (before, after)) = report.block, report.lap
 
         def added(old: Times | TurnSums, before: jax.Array, after: jax.Array) -> tuple[jax.Array, jax.Array]:
             """The next open and closed."""
@@ -155,9 +170,8 @@ class Turns:
             new = choose(share > 0, (after, kept + old.open + before), (old.open + after, kept))
             return choose(block.in_burn_in, (jnp.zeros_like(kept),) * 2, new)
 
-        origin, gap = choose(
-            block.in_burn_in, (report.levels, 0 * gap), (state.shared.origin, jnp.fmax(state.shared.gap, gap))
-        )
+        here = dynamics.space.layout.packed(report.result.variables)
+        origin, gap = choose(block.in_burn_in, (here, 0 * gap), (state.shared.origin, jnp.fmax(state.shared.gap, gap)))
         times = Times(origin, *added(state.shared, share, 1 - share), gap)
         open_sums, sums = added(state.own, before, after)
         return Carry(times, TurnSums(open_sums, sums, sums / jnp.where(times.closed > 0, times.closed, 1)))

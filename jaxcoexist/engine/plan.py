@@ -18,6 +18,8 @@ from jaxcoexist.numerics.arrays import Array
 # Pseudo-parameters that multiply the starting densities of the species and of the other populations.
 START = "start of N"
 START_OTHER = "start of others"
+# The number of a scattered start, whose stages and patches are mixed in a way of its own. It is 0 for the model's.
+START_MIX = "start of mixes"
 
 
 class Override(NamedTuple):
@@ -46,6 +48,10 @@ class Mode:
     nudged: bool = True
     #: Sample continuous time at even intervals, for display rather than for averaging.
     regular: bool = False
+    #: Stop a forced flow after each period of its forcing.
+    by_period: bool = False
+    #: Let a perturbation of a flow jump where the state crosses a switch.
+    saltation: bool = False
     #: Solve differential equations by an implicit method.
     stiff: bool = False
     #: The caller may differentiate the run in reverse mode.

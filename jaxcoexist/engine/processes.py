@@ -10,14 +10,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.dynamics import dynamics_for
 from jaxcoexist.engine.dynamics.base import Conditions, Cut, Dynamics, Moment, Terms
-from jaxcoexist.engine.dynamics.space import density
 from jaxcoexist.engine.forcing.parameters import Parameters, Year
 from jaxcoexist.engine.observers import Block, Observer, Report, Scalar, Turns
 from jaxcoexist.engine.plan import Cell, Override, Plan
@@ -103,7 +100,7 @@ class Simulation:
         tables = Parameters(self.plan, cell, residents_only=True).make_tables()
         own_tables = Parameters(self.plan, cell).make_tables() if self.plan.has_own_overrides else {}
         zero, none = jnp.zeros(()), jnp.zeros(terms)
-        cut, lap = (Cut(zero, zero), (none, none)) if Turns in self.observers else (None, None)
+        cut, lap = (Cut(zero, zero, zero), (none, none)) if Turns in self.observers else (None, None)
         blank = Carry(Shared(None, cell.normals, tables, (), cut), Own(None, none, own_tables, (), lap))
         return self._opened(blank, state, observers)
 
@@ -173,7 +170,10 @@ class Simulation:
             repeats_after=lambda years: self.dynamics.repeats_after(years, state, cell),
         )
         observers = [one.update(self.dynamics, self.observed(carry, one), report) for one in self.observers]
-        return self._opened(carry, self.dynamics.restart(state, result.variables), observers)
+        variables = result.variables
+        if self.plan.mode.nudged:
+            variables = self.dynamics.space.shaken(variables, forgets=block.is_reference)
+        return self._opened(carry, self.dynamics.restart(state, variables), observers)
 
 
 class Dual(NamedTuple):
@@ -182,11 +182,11 @@ class Dual(NamedTuple):
     tangent: Tree
 
 
-def _floats(tree: Tree) -> Tree:
+def floats_of(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x if jnp.issubdtype(x.dtype, jnp.floating) else None, tree)
 
 
-def _with(tree: Tree, floats: Tree) -> Tree:
+def with_floats(tree: Tree, floats: Tree) -> Tree:
     """The tree with other floats. None stands for a part that is kept."""
     return jax.tree.map(lambda new, old: old if new is None else new, floats, tree, is_leaf=lambda x: x is None)
 
@@ -202,9 +202,12 @@ class Tangents:
     count: int
 
     def _moving(self, carry: State) -> Carry:
-        """The residents need no tangent for an invader's own parameters."""
+        """The residents need no tangent for an invader's own parameters, unless a solver holds its mix with them."""
+        dynamics = self.simulation.dynamics
+        if dynamics.space.own and not dynamics.shares_residents:
+            return floats_of(carry)
         nudges: tuple[Override, ...] = self.simulation.plan.overrides[-self.count :]
-        return _floats(carry if any(override.moves_residents for override in nudges) else Carry(None, carry.own))
+        return floats_of(carry if any(override.moves_residents for override in nudges) else Carry(None, carry.own))
 
     def _push(
         self, function: Callable[[State, Cell], State], carry: Carry[Dual, Dual], cell: Cell
@@ -212,7 +215,7 @@ class Tangents:
         value, tangent = Carry(carry.shared.value, carry.own.value), Carry(carry.shared.tangent, carry.own.tangent)
 
         def nudged(floats: Carry, shifts: jax.Array) -> tuple[Carry, State]:
-            after = function(_with(value, floats), cell._replace(values=(*cell.values, *shifts)))
+            after = function(with_floats(value, floats), cell._replace(values=(*cell.values, *shifts)))
             return self._moving(after), after
 
         def along(tangent: Carry, direction: jax.Array) -> tuple[Carry, State]:
@@ -234,87 +237,6 @@ class Tangents:
 
     def close(self, carry: Carry[Dual, Dual], cell: Cell, block: Block) -> Carry[Dual, Dual]:
         return self._push(lambda state, cell: self.simulation.close(state, cell, block), carry, cell)
-
-
-class Perturbed(NamedTuple):
-    #: Of the residents' dynamics.
-    tangent: Tree
-    #: The log of the factor by which the perturbation has grown in the batch so far.
-    stretch: Scalar
-
-
-#: The extra array that has 1 for each level that is perturbed and recorded, and 0 for the rest.
-COUNTED = "counted"
-
-
-@dataclass(frozen=True)
-class Perturbation:
-    """The residents, with a tiny perturbation that is scaled back after every block. It records their orbit."""
-
-    simulation: Simulation
-
-    def start(self, cell: Cell) -> Carry:
-        dynamics, (shared, own) = self.simulation.dynamics, self.simulation.start(cell)
-        tangent = self._tangent(Carry(shared.dynamics, own.dynamics), dynamics.first_variables(cell), self._fresh(cell))
-        return Carry((shared, Perturbed(tangent, jnp.zeros(()))), own)
-
-    def summary(self, carry: Carry) -> Carry:
-        return Carry(carry.shared[1].stretch, None)
-
-    def _counted(self, cell: Cell) -> Arrays:
-        return self.simulation.dynamics.space.by_entry(cell.extras[COUNTED])
-
-    def _fresh(self, cell: Cell) -> Arrays:
-        """A direction that lies along no axis or line of symmetry."""
-        direction, first = {}, 1
-        for name, x in sorted(self._counted(cell).items()):
-            direction[name] = x * np.cos(np.arange(first, first + x.size) ** 2.0).reshape(x.shape).astype(x.dtype)
-            first += x.size
-        return direction
-
-    def _tangent(self, state: Carry, variables: Arrays, direction: Arrays) -> Tree:
-        """Of the dynamics at the start of a block."""
-
-        def restart(variables: Arrays) -> Tree:
-            return _floats(self.simulation.dynamics.restart(state, variables).shared)
-
-        return jax.jvp(restart, (variables,), (direction,))[1]
-
-    def step(self, carry: Carry, cell: Cell, year: Year) -> tuple[Carry, jax.Array]:
-        (shared, perturbed), own = carry
-
-        def step(floats: Tree) -> tuple[Tree, State]:
-            moved = shared._replace(dynamics=_with(shared.dynamics, floats))
-            after, _ = self.simulation.step(Carry(moved, own), cell, year)
-            return _floats(after.shared.dynamics), after
-
-        _, tangent, after = jax.jvp(step, (_floats(shared.dynamics),), (perturbed.tangent,), has_aux=True)
-        orbit = self._orbit(Carry(shared.dynamics, own.dynamics), cell)
-        return Carry((after.shared, perturbed._replace(tangent=tangent)), after.own), orbit
-
-    def _orbit(self, state: Carry, cell: Cell) -> jax.Array:
-        dynamics, counted = self.simulation.dynamics, self._counted(cell)
-        variables = dynamics.variables(state)
-        plain = dynamics.space.on_densities(density, variables) if dynamics.plan.mode.log_space else variables
-        seen = dynamics.space.condensed({name: x * counted[name] for name, x in plain.items()})
-        return jnp.concatenate([x.ravel() for _, x in sorted(seen.items())])
-
-    def close(self, carry: Carry, cell: Cell, block: Block) -> Carry:
-        (shared, perturbed), own = carry
-
-        def ending(floats: Tree) -> Arrays:
-            return self.simulation.dynamics.close(Carry(_with(shared.dynamics, floats), own.dynamics)).variables
-
-        variables, direction = jax.jvp(ending, (_floats(shared.dynamics),), (perturbed.tangent,))
-        direction = jax.tree.map(lambda x, counts: jnp.where(counts > 0, x, 0), direction, self._counted(cell))
-        size = jnp.abs(jnp.concatenate([x.ravel() for x in direction.values()])).max()
-        # A superstable orbit takes the perturbation to zero, and it is started again.
-        least = 1e3 * jnp.finfo(size.dtype).tiny
-        direction = jax.tree.map(lambda x, new: jnp.where(size > least, x / size, new), direction, self._fresh(cell))
-        stretch = lax.select(block.opens_batch, jnp.zeros(()), perturbed.stretch) + jnp.log(jnp.maximum(size, least))
-        tangent = self._tangent(Carry(shared.dynamics, own.dynamics), variables, direction)
-        after = self.simulation.close(Carry(shared, own), cell, block)
-        return Carry((after.shared, Perturbed(tangent, stretch)), after.own)
 
 
 @dataclass(frozen=True)

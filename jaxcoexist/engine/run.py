@@ -24,10 +24,11 @@ from jaxcoexist.engine.fold import Results
 from jaxcoexist.engine.forcing.memory import memory
 from jaxcoexist.engine.forcing.years import Years
 from jaxcoexist.engine.interpolation import Interpolation
-from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Sums, Turns
+from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Squares, Sums, Turns
 from jaxcoexist.engine.on_device import Estimator, estimate_on_device
+from jaxcoexist.engine.orbits import COUNTED, Perturbation, Section, Sections
 from jaxcoexist.engine.plan import START, Cell, Override, Plan
-from jaxcoexist.engine.processes import COUNTED, AtStart, Perturbation, Recorder, Simulation, Tangents
+from jaxcoexist.engine.processes import AtStart, Recorder, Simulation, Tangents
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.settings import Settings, seed_words
 from jaxcoexist.engine.summing import CellArrays, Group, Summing
@@ -92,7 +93,8 @@ class Run:
 
     def _sum_up(self, what: Sum, extras: Callable[[int], CellArrays] | None) -> tuple[Summing, np.ndarray]:
         stops = self._can_recur and what.repeats and not (what.windows or what.unrelated)
-        simulation, timeline = self._simulation(self.plan, what, (Sums, Failures, Extremes, *[Recurrence] * stops))
+        optional = [Recurrence] * stops + [Squares] * (what.squared and self.plan.structure.random)
+        simulation, timeline = self._simulation(self.plan, what, (Sums, Failures, Extremes, *optional))
         driver = self._driver(simulation, self.plan, timeline, extras(0) if extras else {})
         summing = Summing(driver, simulation, self._memory())
         summing.run(extras)
@@ -132,6 +134,14 @@ class Run:
         driver.advance(range(timeline.blocks.start, first_kept))
         orbit = _joined(driver.calls(range(first_kept, timeline.blocks.stop)))
         return driver.summaries().shared[1:], orbit[-years * self._samples :]
+
+    def sections(self, counted: Bool[np.ndarray, "variable 1 row"]) -> Section:
+        """Of each year after the burn-in. A flow with no periods of forcing is also watched for coming round."""
+        structure, timeline = self.plan.structure, self._timeline(self.plan)
+        process = Sections(Simulation(self.plan, observers=() if structure.varying or structure.pulsed else (Turns,)))
+        driver = self._driver(process, self.plan, timeline, {COUNTED: counted.astype(float)})
+        driver.advance(timeline.burn_in)
+        return _joined(driver.calls(range(timeline.blocks.stop)))
 
     def in_each_cell(self, function: Callable[[Arrays, Arrays], Tree], extras: CellArrays) -> Tree:
         """A function of a cell's first parameters and of the extras."""

@@ -107,6 +107,8 @@ class Settings:
     # The default ``steps`` if both lengths were left at theirs, so that a differential equation may rescale them.
     elastic: int = 0
     path: str = "auto"
+    # What to say if the rates turn out to depend on a total that the equations conserve. It is empty if there is none.
+    conserved: str = ""
     # Gains each path that a run takes under these settings, or under any made from them.
     paths_taken: set[str] = field(default_factory=set, compare=False)
 

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.driver import Driver
 from jaxcoexist.engine.estimates.turns import over_whole_turns
-from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Search, Sums, Turns
+from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Search, Squares, Sums, Turns
 from jaxcoexist.engine.processes import Simulation
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.totals import History, Totals
@@ -111,7 +111,8 @@ def totals_of(
     history = History.of(start.levels, simulation.summarised(summaries, Extremes).shared, start.memory)
     batches = jax.tree.map(lambda x: x[1:], summaries)
     errors, sums = simulation.summarised(batches, Sums)
-    totals = Totals(sums, weights, history, failed, errors[-1])
+    squares = simulation.summarised(batches, Squares).own if Squares in simulation.observers else None
+    totals = Totals(sums, weights, history, failed, errors[-1], squares)
     if Turns not in simulation.observers:
         return totals
     return over_whole_turns(totals, simulation.summarised(batches, Turns), schedule)

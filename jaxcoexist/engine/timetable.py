@@ -32,6 +32,8 @@ _TICKS = 200
 _MOST_TICKS, _UNITS_A_TICK, _CYCLES_A_TICK = 20_000, 1000, 100
 # A cycle that ends with a block within this many blocks is noticed when it returns, and then its mean is exact.
 _SOON = 20
+# Enough to see a cycle of 32 periods twice over.
+_PERIODS_SEEN = 64
 # Years are a whole number of periods if they differ from one by less than this share, which rounding can explain.
 _WHOLE = 1e-14
 
@@ -74,6 +76,12 @@ def _free(settings: Settings, period: float | None) -> Schedule:
     shortens = settings.steps <= RUN_ON[0] * settings.steps_unit
     ticks = Ticks(settings.burn_in / max(burn_in, 1), tick, float(settings.elastic), float(settings.elastic * shortens))
     return Schedule(burn_in, count, block=1, ticks=ticks)
+
+
+def _by_period(settings: Settings, period: float) -> Schedule:
+    """Some single periods, after the whole run. In powers of two, so that cells with other periods are run together."""
+    cycles = min(max((settings.burn_in + settings.steps) / period, 1), _MOST_TICKS)
+    return Schedule(2 ** math.ceil(math.log2(cycles)), _PERIODS_SEEN, block=1, ticks=Ticks(0.0, 0.0, 0.0, 0.0))
 
 
 def _yearly(plan: Plan, settings: Settings, periods: Sequence[float]) -> Schedule:
@@ -120,7 +128,8 @@ def schedules(
         unknown_period = _has_calendar(plan) or not (structure.random or periods)
         return dataclasses.replace(schedule, uneven=unknown_period and not schedule.belled)
 
-    if structure.continuous and not (structure.irregular or plan.mode.regular):
+    by_period = plan.mode.by_period and bool(periods)
+    if structure.continuous and not (structure.irregular or plan.mode.regular or by_period):
         given = timing.periods(plan.equations, as_given)
         return {cut(_free(settings, float(np.max(given)) if given else None)): None}
     if plan.mode.regular or not periods:
@@ -128,5 +137,6 @@ def schedules(
     kinds, kind_of_row = np.unique(np.stack(np.broadcast_arrays(*periods), -1), axis=0, return_inverse=True)
     groups: dict[Schedule, list[int]] = {}
     for number, own in enumerate(kinds):
-        groups.setdefault(cut(_yearly(plan, settings, own.tolist())), []).append(number)
+        schedule = _by_period(settings, own.max()) if by_period else cut(_yearly(plan, settings, own.tolist()))
+        groups.setdefault(schedule, []).append(number)
     return {one: np.flatnonzero(np.isin(kind_of_row, its)) if len(groups) > 1 else None for one, its in groups.items()}

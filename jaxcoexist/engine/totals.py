@@ -30,13 +30,15 @@ class Sum:
     unrelated: bool = False
     #: Whether a community that repeats itself gives the same terms again, so that its run can end there.
     repeats: bool = True
+    #: Under noise, also keep the ``squares``.
+    squared: bool = False
 
 
 def invader_growth(now: Moment) -> Terms:
     return now.invader_growth[None]
 
 
-INVADER_GROWTH = Sum(invader_growth, of_growth=True)
+INVADER_GROWTH = Sum(invader_growth, of_growth=True, squared=True)
 
 
 class History(NamedTuple):
@@ -73,6 +75,8 @@ class Totals(NamedTuple):
     failed: Bool[Array, "column row"]
     #: The most that a solver, or interpolation, may have added to the mean of growth.
     numerical_error: Float[Array, "1 row"]
+    #: In each part, the sum over its blocks of their sums squared, over their years.
+    squares: Float[Array, "part term column row"] | None = None
 
 
 class Derivatives(NamedTuple):

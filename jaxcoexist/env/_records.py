@@ -6,7 +6,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Series(Environment):
     values = shared(ndim=None, doc="one row a year")
     resample = option(False, doc="draw whole years at random")
     weights = shared(0, default=None, ndim=1, doc="relative frequency of each year")
-    _data = ("values", "weights")
+    _data: ClassVar[tuple[str, ...]] = ("values", "weights")
 
     def __init__(self, values: Any, resample: bool = False, weights: Any = None) -> None:
         if isinstance(values, Mapping):

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxcoexist.contract.model import Model
-from jaxcoexist.engine import Key, Settings, TracedModel, progress
+from jaxcoexist.engine import Key, Settings, TracedModel, conserved_total, progress
 from jaxcoexist.grid.axes import Grid
 from jaxcoexist.status import Status, flag_attributes
 
@@ -140,7 +140,9 @@ class TileWork:
     def __call__(self, values: dict[Key, np.ndarray]) -> Arrays:
         settings = replace(self.settings, paths_taken=set(), many_cells=math.prod(self.shape) >= _MANY_CELLS)
         with settings.precision(), np.errstate(all="ignore"):
-            results = self.analysis.compute(Tile(self.model, TracedModel.of(self.model), values, self.shape, settings))
+            traced = TracedModel.of(self.model)
+            settings = replace(settings, conserved=conserved_total(traced, values))
+            results = self.analysis.compute(Tile(self.model, traced, values, self.shape, settings))
             return {
                 name: np.asarray(results[name], variable.dtype or self.settings.dtype)
                 for name, variable in self.analysis.variables.items()

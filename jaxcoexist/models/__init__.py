@@ -5,7 +5,7 @@ from jaxcoexist.models._continuous import LotkaVolterra, ThreeTrophic
 from jaxcoexist.models._lottery import Leslie, Lottery, PresettlementLottery, VacantLottery
 from jaxcoexist.models._resources import ArmstrongMcGehee, Chemostat, EssentialResources, MacArthur
 from jaxcoexist.models._seed_predation import DimensionalSeedPredation, Perennial, SeedPredation
-from jaxcoexist.models._structured import IntegralProjection, JuvenileAdult, SeedBankPerennial
+from jaxcoexist.models._structured import IntegralProjection, JuvenileAdult, SeedBankPerennial, Strains
 
 __all__ = [
     "ArmstrongMcGehee",
@@ -24,6 +24,7 @@ __all__ = [
     "Ricker",
     "SeedBankPerennial",
     "SeedPredation",
+    "Strains",
     "ThreeTrophic",
     "VacantLottery",
 ]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import pairwise, per_species
+from jaxcoexist.models._numerics import up_to_its_pole
 
 
 class _Annual(Model):
@@ -37,7 +38,7 @@ class BevertonHolt(_Annual):
     """
 
     def growth(self, factors: Arrays) -> jax.Array:
-        return self.s * (1 - self.G) + self.G * self.Y / jnp.maximum(1 + self.alpha @ factors["seedlings"], 0)
+        return self.s * (1 - self.G) + self.G * self.Y / up_to_its_pole(1 + self.alpha @ factors["seedlings"])
 
 
 class Ricker(_Annual):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.declared import option, pairwise, per_species
+from jaxcoexist.models._numerics import up_to_its_pole
 
 
 class Lottery(Model):
@@ -32,7 +33,7 @@ class Lottery(Model):
         return {"N": 1 / len(self.species)}
 
     def _juveniles_per_site(self, X: jax.Array, juveniles: jax.Array) -> jax.Array:
-        return jnp.sum(juveniles) / jnp.maximum(1 - jnp.sum((1 - self.death) * X), 0)
+        return jnp.sum(juveniles) / up_to_its_pole(1 - jnp.sum((1 - self.death) * X))
 
     def factors(self, N: jax.Array, state: Arrays) -> Arrays:
         return {"C": self._juveniles_per_site(N, self.birth * N)}

@@ -19,3 +19,9 @@ def fraction_taken(A: jax.Array) -> jax.Array:
     x = jnp.where(small, A, 0)
     series = x * (1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720))))))
     return jnp.where(small, series, 1 - jnp.exp(-A))
+
+
+@seamless
+def up_to_its_pole(denominator: jax.Array) -> jax.Array:
+    """Zero where it would be negative. The quotient is infinite there, so no result lies at the kink."""
+    return jnp.maximum(denominator, 0)

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from jaxcoexist.contract.mesh import Mesh
 from jaxcoexist.contract.model import Arrays
-from jaxcoexist.contract.subdivided import StructuredModel
-from jaxcoexist.declared import option, pairwise, per_species
+from jaxcoexist.contract.subdivided import ContinuousStructuredModel, StructuredModel
+from jaxcoexist.declared import option, pairwise, per_species, shared
 
 
 class JuvenileAdult(StructuredModel):
@@ -108,3 +108,37 @@ class IntegralProjection(StructuredModel):
         recruits = (self.f / (1 + self.alpha @ factors["cover"]))[:, None] * jnp.exp(z)
         size_at_birth = mesh.normal(self.born[:, None], self.born_sd[:, None])
         return growth * survival[:, None] + size_at_birth * recruits[:, None]
+
+
+class Strains(ContinuousStructuredModel):
+    """Strains of a pathogen that compete for susceptible hosts S. A host that recovers is immune to all.
+
+    ::
+
+        dS/dt   = μ (1 - S) - S Σ_j β_j I_j
+        dE_i/dt = β_i S I_i - (σ_i + μ) E_i
+        dI_i/dt = σ_i E_i - (γ_i + μ) I_i
+
+    >>> import jaxcoexist as jc
+    >>> model = jc.models.Strains(beta=[0.6, 1.2], sigma=0.5, gamma=0.25, mu=0.05)
+    >>> jc.sweep(model).rate.values.round(4)
+    array([-0.1118,  0.1629])
+    """
+
+    stages = ("exposed", "infectious")
+    beta = per_species(0, doc="transmission rate")
+    sigma = per_species(0, doc="rate at which exposed hosts become infectious")
+    gamma = per_species(0, doc="recovery rate")
+    mu = shared(0, doc="hosts' birth and death rate")
+
+    def initial(self) -> Arrays:
+        return {"S": jnp.asarray(0.5), "N": jnp.asarray(0.001)}
+
+    def factors(self, N: jax.Array, state: Arrays) -> Arrays:
+        return {"S": state["S"]}
+
+    def rates(self, factors: Arrays) -> jax.Array:
+        return self.matrices([[-self.sigma - self.mu, self.beta * factors["S"]], [self.sigma, -self.gamma - self.mu]])
+
+    def change(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
+        return {"S": self.mu * (1 - state["S"]) - state["S"] * jnp.sum(self.beta * N[:, 1])}

@@ -1,4 +1,4 @@
-"""The stable stage mix and the reproductive values of matrices that have no negative entry."""
+"""The stable stage mix and the reproductive values of matrices that have no negative entry off the diagonal."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ def dominant(matrices: Float[jax.Array, "species stage stage"]) -> Dominant:
         power = power / power.max(axis=(-2, -1), keepdims=True)
         return power @ power
 
-    power = lax.fori_loop(0, _SQUARINGS, square, matrices + jnp.eye(matrices.shape[-1], dtype=matrices.dtype)[None])
+    shift = 1 - jnp.minimum(matrices.min(axis=(-2, -1), keepdims=True), 0)
+    power = lax.fori_loop(
+        0, _SQUARINGS, square, matrices + shift * jnp.eye(matrices.shape[-1], dtype=matrices.dtype)[None]
+    )
     mix, value = power.sum(axis=-1), power.sum(axis=-2)
     mix = mix / mix.sum(axis=-1, keepdims=True)
     return Dominant(mix, value / (value * mix).sum(axis=-1, keepdims=True))

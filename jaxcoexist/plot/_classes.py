@@ -22,6 +22,8 @@ def _through_time(result: xr.Dataset, name: str, dim: str) -> xr.Dataset:
         kind = "StructuredModel" if dim == "stage" else "Landscape"
         raise ValueError(f"This plot needs a simulation of a {kind}, which has the dimension {dim!r}.")
     dims = ["time", "species", dim]
+    if isinstance(result, xr.Dataset) and name in result and {"stage", "patch"} <= set(result[name].dims):
+        result = result[[name]].sum("patch" if dim == "stage" else "stage", keep_attrs=True)
     style.grid_axes(style.need(result, name, "simulate"), 0, dims)
     return style.keeping(style.keeping(style.only(result[[name]], dims), "time"), "species").transpose(*dims)
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import networkx as nx
 import numpy as np
 
 from jaxcoexist.analyses import selection
+from jaxcoexist.analyses.communities.other_state import with_other_state
+from jaxcoexist.analyses.communities.permanence import Signs, Verdict, decide
 from jaxcoexist.analyses.communities.subcommunities import Subcommunities, survey
-from jaxcoexist.analyses.rates import outcomes
 from jaxcoexist.contract.model import Model
-from jaxcoexist.engine import check_life_cycle
+from jaxcoexist.engine import Settings, check_life_cycle
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.progress import bar
 from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
@@ -54,58 +55,32 @@ def _written(community: frozenset[Hashable], species: tuple[Hashable, ...]) -> s
     return "{" + ", ".join(str(label) for label in species if label in community) + "}"
 
 
-def _doubt(found: Subcommunities, vertices: np.ndarray, gains: np.ndarray) -> tuple[int, str] | None:
-    """A subset whose fate is unclear, which could hide a community that cannot be invaded."""
-    for subset in np.flatnonzero(~found.persists).tolist():
-        if found.status[subset] in (Status.UNBOUNDED, Status.NOT_FINITE):
-            return subset, "grows without bound or is not finite"
-        # A subset that does not persist should collapse onto exactly one smaller community.
-        rests = (((vertices & ~subset) == 0) & ((gains & subset) == 0)).sum()
-        if rests == 0:
-            return subset, "had not settled; raise steps and burn_in"
-        if rests > 1:
-            return subset, "has alternative outcomes, and the unstable state between them was not found"
-    return None
-
-
 def build(found: Subcommunities, species: tuple[Hashable, ...]) -> InvasionGraph:
-    def community(subset: int) -> frozenset[Hashable]:
-        return frozenset(label for j, label in enumerate(species) if subset >> j & 1)
-
-    vertices, bits = np.flatnonzero(found.persists), 1 << np.arange(len(species))
-    signs = np.where(found.members, 0, outcomes.signs(found.rate, found.rate_se))[vertices]
-    gains, losses, everyone = (signs > 0) @ bits, (signs < 0) @ bits, bits.sum()
-    nodes = [community(int(vertex)) for vertex in vertices]
+    signs = Signs.of(found)
+    nodes = [frozenset(label for j, label in enumerate(species) if vertex >> j & 1) for vertex in signs.vertices]
     graph = nx.DiGraph()
-    for node, vertex in zip(nodes, vertices, strict=True):
+    for node, vertex in zip(nodes, signs.vertices, strict=True):
         rate, error = (np.where(found.members[vertex], 0, x[vertex]).tolist() for x in (found.rate, found.rate_se))
         graph.add_node(node, rate=dict(zip(species, rate, strict=True)), rate_se=dict(zip(species, error, strict=True)))
-    for node, source, gain in zip(nodes, vertices, gains, strict=True):
-        reached = ((vertices & ~source & ~gain) == 0) & ((source & ~vertices & ~losses) == 0) & (vertices != source)
-        graph.add_edges_from((node, nodes[k]) for k in np.flatnonzero(reached))
+    graph.add_edges_from((nodes[source], nodes[target]) for source, target in signs.edges())
+    has_cycle = not nx.is_directed_acyclic_graph(graph)
+    attracting = (found.attracts & ~(found.crashes & has_cycle))[signs.vertices]
+    verdict = decide(found, species, needed=len(species))
+    return InvasionGraph(
+        graph=graph,
+        species=species,
+        acyclic=None if signs.unclear.any() and not has_cycle else not has_cycle,
+        permanent=verdict.permanent,
+        end_states=[nodes[k] for k in np.flatnonzero(signs.closed & attracting)],
+        reason=verdict.reason,
+    )
 
-    closed = (vertices | losses) == everyone
-    unclear = np.flatnonzero((vertices | gains | losses) != everyone)
-    blocked = np.flatnonzero(closed & (vertices != everyone))
-    acyclic: bool | None = nx.is_directed_acyclic_graph(graph)
-    permanent: bool | None = None
-    if not acyclic:
-        reason = "the graph has a cycle, so the signs do not decide"
-    elif len(unclear):
-        acyclic, reason = (
-            None,
-            f"a rate of invasion into {_written(nodes[unclear[0]], species)} is within its error of zero",
-        )
-    elif len(blocked):
-        permanent, reason = False, f"no missing species can invade {_written(nodes[blocked[0]], species)}"
-    elif doubt := _doubt(found, vertices, gains):
-        reason = f"{_written(community(doubt[0]), species)} {doubt[1]}"
-    else:
-        permanent, reason = True, "every proper subcommunity can be invaded"
-    ends = [
-        nodes[k] for k in np.flatnonzero(closed & (found.attracts & ~(found.crashes & (acyclic is False)))[vertices])
-    ]
-    return InvasionGraph(graph, species, acyclic, permanent, ends, reason)
+
+def _examined(model: Model, settings: Settings) -> tuple[InvasionGraph, Subcommunities]:
+    found = survey(model, settings)
+    graph = build(found, model.species)
+    verdict = with_other_state(model, Verdict(graph.permanent, graph.reason), settings, most=MOST_SPECIES)
+    return replace(graph, permanent=verdict.permanent, reason=verdict.reason), found
 
 
 def _graph_tile(tile: Tile) -> Arrays:
@@ -114,8 +89,7 @@ def _graph_tile(tile: Tile) -> Arrays:
     results["in_end_state"] = np.zeros((*tile.shape, len(species)), int)
     for cell in np.ndindex(tile.shape):
         values = {key: np.broadcast_to(value, tile.shape)[cell] for key, value in tile.values.items()}
-        found = survey(selection.model_at(tile.model, values), tile.settings)
-        graph = build(found, species)
+        graph, found = _examined(selection.model_at(tile.model, values), tile.settings)
         for name in ("permanent", "acyclic"):
             results[name][cell] = 2 if getattr(graph, name) is None else getattr(graph, name)
         results["end_states"][cell] = len(graph.end_states)
@@ -130,8 +104,9 @@ def invasion_graph(model: Model, over: Over = None, **options: Unpack[Options]) 
     """Which communities can persist, which lead to which, and whether all the species persist together.
 
     The result has ``graph`` (networkx), ``acyclic``, ``permanent``, ``end_states`` and a ``reason``.
-    ``permanent`` is None, and ``verdict`` "undetermined", where the graph has a cycle or a sign is within
-    error. With ``over`` or ``store``, the answers for each cell come as a Dataset instead. The limit is 13
+    ``permanent`` is None, and ``verdict`` "undetermined", where a sign is within error, or the graph has a cycle
+    that Hofbauer's criterion does not decide. A permanent community must also outlast the loss of any other population.
+    With ``over`` or ``store``, the answers for each cell come as a Dataset instead. The limit is 13
     species, since every subset is simulated.
 
     >>> import jaxcoexist as jc
@@ -148,9 +123,9 @@ def invasion_graph(model: Model, over: Over = None, **options: Unpack[Options]) 
     if over is None and options.get("store") is None and options.get("client") is None:
         check_life_cycle(model)
         with bar("invasion_graph", 1, "graphs", options.get("progress")) as shown:
-            found = survey(model, choose_settings(model, options))
+            graph, _ = _examined(model, choose_settings(model, options))
             shown.update()
-        return build(found, model.species)
+        return graph
     variables = {
         "permanent": Variable((), "whether all the species persist together", np.int8, _ANSWERS),
         "acyclic": Variable((), "whether the invasion graph has no cycle", np.int8, _ANSWERS),

@@ -30,6 +30,7 @@ from jaxcoexist.engine import (
     Values,
     assess,
     compiling,
+    conserved_total,
     devices,
     dynamics_for,
     evaluate_settled,
@@ -60,8 +61,8 @@ def _rates(run: Run) -> Results:
     found, plan = run.totals(EVERY_GROWTH), run.plan
     batches, residents = Batches.of(found.sums, run.schedule), assess(found.history, plan, run.schedule)
     retry = found.failed | ~np.isfinite(batches.mean).all(axis=0)
-    # A lottery's empty habitat is invaded at an infinite rate, and there is no doubt of its sign.
-    error = np.where(batches.mean == np.inf, 0, batches.error(plan) + found.numerical_error)
+    # A lottery's empty habitat is invaded at an infinite rate, and a predator with no prey at minus that.
+    error = np.where(np.isinf(batches.mean), 0, batches.error(plan) + found.numerical_error)
     depths = (found.history.low[1:] - found.history.first)[:, : plan.structure.count]
     crashes = (depths < DIED_OUT).any(axis=(0, 1))
     return {"crashes": crashes, "rate": batches.mean, "rate_se": error, "status": residents.status, RETRY: retry}
@@ -124,7 +125,7 @@ def _equilibria(
     found = (
         (np.abs(residual) < 1e-10).all(axis=1)
         & ((y > DIED_OUT) | absent | ~focal).all(axis=1)
-        & np.isfinite(growth).all(axis=1)
+        & (growth < np.inf).all(axis=1)
     )
     inactive = absent | (optional & (y < DIED_OUT)) | ~found[:, None]
     eigenvalues = np.linalg.eigvals(np.where(inactive[..., None] | inactive[:, None], -identity, jacobian))
@@ -135,18 +136,22 @@ def _equilibria(
 def survey(model: Model, settings: Settings) -> Subcommunities:
     with settings.precision():
         community, count = Community(TracedModel.of(model)), len(model.species)
+        settings = dataclasses.replace(settings, conserved=conserved_total(community.model, {}))
     members = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
     starts: Values = {(START, (j,)): members[:, j] * scale for j, scale in enumerate(stagger(count))}
     found = evaluate_settled(Job(_rates, weight=count), community, starts, settings)
     rate, error, simulated = found["rate"], found["rate_se"], found["status"] == Status.OK
     shares = math.prod(community.equations.state[MIX]) if community.structure.subdivided else 0
-    if community.structure.pulsed or community.structure.varying or shares > _MOST_SHARES:
+    # Shares that sum to 1, or a conserved total, leave Newton's method a whole line of solutions.
+    structure = community.structure
+    is_singular = settings.conserved or model._frequencies() or (structure.continuous and shares)
+    if structure.pulsed or structure.varying or is_singular or shares > _MOST_SHARES:
         return Subcommunities(members, rate, error, found["status"], simulated, simulated, found["crashes"])
 
     with dataclasses.replace(settings, dtype="float64").precision(), np.errstate(all="ignore"):
         exists, stable, exact = _equilibria(community, members, devices.named(settings.device)[0])
     # An attractor speaks for its community. An equilibrium does if it is that attractor or if there is none.
-    same = stable & (np.abs(exact - rate) <= 5 * error + 1e-6).all(axis=1)
+    same = stable & np.isclose(exact, rate, rtol=0, atol=5 * error + 1e-6).all(axis=1)
     use = (same | (exists & ~simulated))[:, None]
     return Subcommunities(
         members,

@@ -65,6 +65,7 @@ def sensitivity(
 
     ``method`` is autodiff wherever the derivative of the trajectory converges. Where it does not, as in
     chaos, it is window: the mean slope over p ± ``window`` · ``abs(p)``, flagged if the rate jumps inside that range.
+    At a kink, or where the slope is infinite, the status is not_defined.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)  # the first rate is ln(Y1/Y2)

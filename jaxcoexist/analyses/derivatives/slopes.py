@@ -43,6 +43,8 @@ _NARROWER = 50
 _NARROWING = (4, 16, 64)
 # The rows, and the columns, in which to look for a step that the equations do not show.
 _SAMPLE = 3
+# The fewest across a window that show a kink.
+_FEW_POINTS = 5
 # The windows of a tapered derivative converge if the last change is this share of the first.
 _CONVERGING = 0.02
 # Without noise, autodiff is sound if its windows agree to this share of it, or this closely as an elasticity.
@@ -203,6 +205,19 @@ def _look_wider(windows: _Windows, found: Results, suspect: np.ndarray) -> None:
         _use(found, place, slopes.with_curvature()._replace(jump=slopes.jump | stairs), wanted[place] & smooth & better)
 
 
+def _flag_undefined(windows: _Windows, found: Results, centres: np.ndarray, overrides: list[Override]) -> None:
+    """Where a very narrow window shows that no derivative exists: at a kink, or at an end of the range."""
+    community, parameters = windows.community, [entry.target.parameter for entry in windows.entries]
+    at_low, at_high = (centres == [getattr(x, end) for x in parameters] for end in ("low", "high"))
+    # At an end, a stage or a patch can be cut off from the rest, and a root has an infinite slope.
+    singular = (at_low | at_high) & (community.structure.subdivided | (found["method"] == 1))
+    acting = np.array([community.matters(override) for override in overrides])
+    wanted = (singular | [community.can_kink(x) for x in overrides]) & acting & (found["status"] == Status.OK)
+    for place, slopes in windows._replace(width=windows.width / _NARROWER, points=_FEW_POINTS).where(wanted):
+        undefined = np.select([at_low[place], at_high[place]], [slopes.steep_below, slopes.steep_above], slopes.kink)
+        found["status"][place] = np.where(wanted[place] & undefined, Status.NOT_DEFINED, found["status"][place])
+
+
 def _derivatives(
     community: Community, entries: list[Entry], window: float, points: int, values: Values, settings: Settings
 ) -> Results:
@@ -235,11 +250,19 @@ def _derivatives(
     else:
         _look_closer(windows, found, suspect, by_autodiff)
 
+    if points == POINTS:
+        _flag_undefined(windows, found, np.stack(centres, -1), overrides)
+
     failed = ~np.isfinite(found["value"]) | ~finite
+    blank = failed | (found["status"] == Status.NOT_DEFINED)
     return found | {
-        "value": np.where(failed, np.nan, found["value"]),
-        "error": np.where(failed, np.nan, found["error"]),
-        "status": np.where(failed & (found["status"] != Status.UNBOUNDED), np.int8(Status.NOT_FINITE), found["status"]),
+        "value": np.where(blank, np.nan, found["value"]),
+        "error": np.where(blank, np.nan, found["error"]),
+        "status": np.where(
+            failed & ~np.isin(found["status"], (Status.UNBOUNDED, Status.NOT_DEFINED)),
+            np.int8(Status.NOT_FINITE),
+            found["status"],
+        ),
     }
 
 

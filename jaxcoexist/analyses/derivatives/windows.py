@@ -60,6 +60,11 @@ class Slopes(NamedTuple):
     # How much the slope changes when the window is halved.
     bend: np.ndarray
     jump: np.ndarray
+    # Whether the slopes on the two sides of the middle differ, by more than curvature explains.
+    kink: np.ndarray
+    # Whether the slope is far steeper in the lower half, or in the upper half, than in the other.
+    steep_below: np.ndarray
+    steep_above: np.ndarray
 
     @property
     def is_bent(self) -> np.ndarray:
@@ -119,4 +124,17 @@ def window_slopes(
     jump = (outliers > 5 * np.hypot(error[..., 1:], error[..., :-1]) + 0.5 * np.abs(rise[..., None])).any(axis=-1)
     width, quarter = np.stack(np.broadcast_arrays(*widths), axis=-1), (points - 1) // 4
     bend = np.abs(rise - 2 * (rate[..., -1 - quarter] - rate[..., quarter]))
-    return Slopes(rise / width, rise_error / width, bend / width, jump)
+    middle = rate[..., points // 2]
+    lower, upper = np.abs(middle - rate[..., 0]), np.abs(rate[..., -1] - middle)
+    # Across half of the window, curvature makes a quarter of the second difference, and a kink makes half.
+    outer, inner = (rate[..., k] + rate[..., -1 - k] - 2 * middle for k in (0, quarter))
+    noise = ERRORS * rise_error
+    return Slopes(
+        value=rise / width,
+        error=rise_error / width,
+        bend=bend / width,
+        jump=jump,
+        kink=np.abs(4 * inner - outer) > 4 * noise + PRECISE**2 * (lower + upper),
+        steep_below=lower > (1 + PRECISE) * upper + noise,
+        steep_above=upper > (1 + PRECISE) * lower + noise,
+    )

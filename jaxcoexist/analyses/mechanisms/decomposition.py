@@ -25,7 +25,6 @@ from jaxcoexist.engine import (
     Sum,
     Terms,
     Totals,
-    model_calls,
     trace_equations,
 )
 from jaxcoexist.numerics import perron
@@ -107,9 +106,8 @@ class _StableMix:
     plan: Plan
 
     def __call__(self, values: Arrays, extras: Arrays) -> Arrays:
-        model, factors = scenarios_for(self.plan).at_means(values, extras["means"])
-        assert isinstance(model, Subdivided)
-        return perron.dominant(model_calls.transitions(model, factors))._asdict()
+        held = scenarios_for(self.plan)
+        return perron.dominant(held.matrices(*held.at_means(values, extras["means"])))._asdict()
 
 
 @dataclass(frozen=True)

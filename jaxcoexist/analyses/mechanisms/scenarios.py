@@ -14,8 +14,8 @@ from jaxtyping import Float
 from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.contract.structure import ParameterSpec, Structure
-from jaxcoexist.contract.subdivided import MIX, Subdivided, unless_negative
-from jaxcoexist.engine import Moment, Plan, Stages, TracedEquations, dynamics_for
+from jaxcoexist.contract.subdivided import MIX, Subdivided
+from jaxcoexist.engine import Moment, Plan, Stages, TracedEquations, dynamics_for, model_calls
 from jaxcoexist.numerics import wide
 
 Names = tuple[str, ...]
@@ -101,7 +101,12 @@ class Scenarios:
         return self.dynamics.growth(model, factors)
 
     def _in_the_plans_terms(self, growth: Callable[[], jax.Array]) -> jax.Array:
-        return wide.log_of(growth) if self.plan.mode.log_space else growth()
+        return wide.log_of(growth) if self.plan.mode.log_space and not self.structure.continuous else growth()
+
+    def matrices(self, model: Model, factors: Arrays) -> Float[jax.Array, "species to from"]:
+        """At the means, where there is a stable mix."""
+        assert isinstance(model, Subdivided)
+        return model_calls.transitions(model, factors)
 
 
 class _WithStages(Scenarios):
@@ -123,11 +128,15 @@ class _WithStages(Scenarios):
 
 
 class _InLandscape(Scenarios):
-    """Each species is spread evenly, so its growth is the mean over the patches. Means are over patches too."""
+    """Each species is spread evenly, so its growth is the mean over the patches. Means are over patches too.
+
+    Within a patch, any stages are mixed and valued as they would be at the means.
+    """
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._count = plan.equations.state[MIX][1]
+        self._count = plan.equations.shown[MIX][-1]
+        self.has_stable_mix = len(plan.equations.shown[MIX]) > 2
         self._partners = min(self._count, max(_MOST_PAIRS // self._count, 1))
         # A sample of the pairs changes with the batch, so that the error allows for it.
         self.repeats = self._partners == self._count
@@ -136,6 +145,12 @@ class _InLandscape(Scenarios):
         environment, factors = super()._levels(parameters, factors)
         environment |= {f.name: parameters[f.name].mean(-1, keepdims=True) for f in self.structure.specs if f.patches}
         return environment, {name: x.mean(-1, keepdims=True) for name, x in factors.items()}
+
+    def _everywhere(self, factors: Arrays) -> Arrays:
+        return {name: jnp.broadcast_to(x, (*x.shape[:-1], self._count)) for name, x in factors.items()}
+
+    def matrices(self, model: Model, factors: Arrays) -> Float[jax.Array, "species to from"]:
+        return super().matrices(model, self._everywhere(factors))[..., 0]
 
     def _pairings(self, batch: jax.Array) -> jax.Array:
         """For each patch, the patches whose factors it meets, as (partner, patch)."""
@@ -149,10 +164,13 @@ class _InLandscape(Scenarios):
         self, model: Model, factors: Arrays, scenario: Scenario, baseline: Arrays, batch: jax.Array
     ) -> jax.Array:
         assert isinstance(model, Landscape)
-        factors = {name: jnp.broadcast_to(x, (*x.shape[:-1], self._count)) for name, x in factors.items()}
+        factors = self._everywhere(factors)
 
         def mean_growth(factors: Arrays) -> jax.Array:
-            return (unless_negative(model._transitions(factors)) * model._kept()).mean(axis=-1)
+            if not self.has_stable_mix:
+                return model._unmoved(model._transitions(factors), jnp.ones((1, 1))).mean(axis=-1)
+            parts = model._unmoved(model._transitions(factors), baseline["mix"][..., None]).mean(axis=-1)
+            return (baseline["value"] * parts).sum(axis=-1)
 
         if not scenario.elsewhere:
             return self._in_the_plans_terms(lambda: mean_growth(factors))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -21,6 +22,8 @@ from jaxcoexist.engine import (
     Terms,
     TracedModel,
     check_life_cycle,
+    conserved_total,
+    hidden_part,
     long_run_rate,
     rates_in_jax,
     run_length,
@@ -52,7 +55,7 @@ def invasion_rates(
     """Each species' long-term growth rate when rare, as a JAX array: the time mean of ln N(t+1)/N(t).
 
     This is a pure function of the model and the seed, for use under ``jit``, ``vmap`` and ``grad``, in the
-    caller's precision (float32 unless ``jax_enable_x64`` is on). A rate that is not finite is NaN. To learn
+    caller's precision (float32 unless ``jax_enable_x64`` is on). A rate that failed is NaN. To learn
     whether the residents settled and survived, ask for ``full_output``: a named tuple of ``rate``,
     ``rate_se`` and ``status``. For many parameter values ``sweep`` is far faster than ``vmap``.
     ``invaders`` limits the work to some species. ``seed`` is a whole number or a key from ``jax.random.key``.
@@ -73,5 +76,8 @@ def invasion_rates(
     settings = Settings(burn_in, steps, 0, "", "", elastic=steps * is_default)
     check_life_cycle(model)
     chosen, traced = selection.invaders_of(model, invaders)[0], TracedModel.of(model)
-    rates = rates_in_jax([Community(traced, invader) for invader in chosen], settings, seed_words(seed))
+    communities = [Community(traced, invader) for invader in chosen]
+    for doubt in dict.fromkeys(filter(None, [conserved_total(traced, {}), *map(hidden_part, communities)])):
+        warnings.warn(doubt, stacklevel=2)
+    rates = rates_in_jax(communities, settings, seed_words(seed))
     return rates if full_output else rates.rate

@@ -67,8 +67,10 @@ def _classify_pair(first: np.ndarray, second: np.ndarray, status_1: np.ndarray, 
     flagged = ((status_1 != Status.OK) & ~second_dies) | ((status_2 != Status.OK) & ~first_dies)
     cases = [
         (flagged, FLAGGED),
-        (first_dies & second_dies, NONE_VIABLE),
         ((first == 0) | (second == 0), UNDECIDED),
+        (first_dies & second_dies & (first < 0) & (second < 0), NONE_VIABLE),
+        # A species that grows in an empty habitat and yet died there was lost in some other way.
+        (first_dies & second_dies, FLAGGED),
         ((first > 0) & (second > 0), COEXISTENCE),
         (second_dies & (second < 0), EXCLUSION),
         (first_dies & (first < 0), EXCLUSION + 1),

@@ -43,6 +43,9 @@ class _Estimate(NamedTuple):
     heading: int = 0
 
     def differs_from(self, other: _Estimate) -> bool:
+        if other.rate == -np.inf:
+            # A real invader has a few mates, or a few prey.
+            return self.rate > np.log(reference.RARITY) / 2
         return abs(self.rate - other.rate) > _ERRORS * np.hypot(self.error, other.error) + _OWN_EFFECT
 
     def verdict_on(self, other: _Estimate) -> int:
@@ -58,7 +61,7 @@ class _Judge:
     def __init__(self, model: Model) -> None:
         equations = trace_equations(split(model)[0])
         roles, self._declared = uses(equations), model.populations
-        plain = set(without_mix(equations.state)) - set(self._declared)
+        plain = set(without_mix(equations.state)) - set(model._logged())
         exact = plain & (roles.switches | roles.clocks)
         self._evaluate = reference.evaluator(model, plain - exact, reference.Experiment(exact))
 
@@ -69,6 +72,8 @@ class _Judge:
         scale[invader] = 0
         path = self._evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
         means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
+        if np.mean(means) == -np.inf:
+            return _Estimate(-np.inf, 0)
         if not np.isfinite(means).all():
             return _Estimate(np.nan, np.nan)
         lost = any(np.any(path.last[name] == -np.inf) for name in self._declared)

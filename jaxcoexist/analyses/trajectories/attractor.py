@@ -10,26 +10,31 @@ import numpy as np
 import xarray as xr
 
 from jaxcoexist.analyses import selection
+from jaxcoexist.analyses.trajectories import periods
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import split
 from jaxcoexist.engine import (
     RETRY,
     SAMPLES,
+    SOLVER_TOLERANCE,
     Batches,
     Community,
     Job,
     Mode,
     Moment,
-    Role,
     Run,
+    Settings,
     Sum,
     Terms,
+    Values,
     assess,
-    evaluate_settled,
+    evaluate,
+    run_on,
 )
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, Variable, status_variable, with_error
+from jaxcoexist.status import Status
 
 _KINDS = ["equilibrium", "cycle", "quasi_periodic", "chaotic", "random", "undecided", "not_computed"]
 _EQUILIBRIUM, _CYCLE, _QUASI_PERIODIC, _CHAOTIC, _RANDOM, _UNDECIDED = range(6)
@@ -40,72 +45,69 @@ def densities(now: Moment) -> Terms:
     return now.N
 
 
-def _discrete_period(orbit: np.ndarray, tolerance: float) -> np.ndarray:
-    """The least lag at which the orbit (time, variable, ...) repeats; NaN if there is none."""
-    half = len(orbit) // 2
-    allowed = tolerance * np.abs(orbit).max(axis=0)
-    returns = (np.abs(orbit[-2 : -half - 2 : -1] - orbit[-1]) <= allowed).all(axis=1)
-    period = np.full(orbit.shape[2:], np.nan)
-    for lag in np.flatnonzero(returns.reshape(len(returns), -1).any(axis=1)) + 1:
-        cells = returns[lag - 1] & np.isnan(period)
-        part = orbit[..., cells]
-        repeats = (np.abs(part[-half:] - part[-half - lag : -lag]) <= allowed[:, cells]).all(axis=(0, 1))
-        period[cells] = np.where(repeats, lag, np.nan)
-    return period
-
-
-def _continuous_period(orbit: np.ndarray) -> float:
-    """The time after which the peaks of one cell's orbit (time, variable) repeat."""
-    x = orbit[:, np.argmax(np.ptp(orbit, axis=0) / (np.abs(orbit).max(axis=0) + 1e-30))]
-    k = np.flatnonzero((x[1:-1] > x[:-2]) & (x[1:-1] >= x[2:])) + 1
-    offset = (x[k - 1] - x[k + 1]) / (2 * (x[k - 1] - 2 * x[k] + x[k + 1]))
-    times, heights = (k + offset) / SAMPLES, x[k] - (x[k - 1] - x[k + 1]) * offset / 4
-    for lag in range(1, min(len(k) // 3, 32) + 1):
-        # The same peak of every cycle, so that a slow drift cannot pass.
-        if all(np.ptp(heights[first::lag]) < 5e-3 * np.ptp(x) for first in range(lag)):
-            return float(np.mean(times[lag:] - times[:-lag]))
-    return np.nan
-
-
-def _classify(years: int, run: Run) -> Arrays:
+def _measure(years: int, run: Run) -> Arrays:
     means, plan, schedule = run.totals(Sum(densities)), run.plan, run.schedule
     residents = assess(means.history, plan, schedule)
     # The log of a population that is on its way out would look like a neutral direction, and so would a clock.
-    ignored = residents.vanishing | np.isin(run.dynamics.space.roles, (Role.CLOCK, Role.IDLE))[:, None, None]
+    ignored = residents.vanishing | periods.timekeepers(run)
     stretches, orbit = run.perturbed(counted=~ignored, years=years)
     exponent, mean_density = (Batches.of(sums, schedule) for sums in (stretches, means.sums))
-    tolerance = 1e-6 if orbit.dtype == np.float64 else 1e-3
+    tolerance = periods.tolerance(orbit)
     steady = (np.ptp(orbit[len(orbit) // 2 :], axis=0) <= tolerance * np.abs(orbit).max(axis=0)).all(axis=0)
-    period = np.full(steady.shape, np.nan)
-    if plan.structure.continuous and not plan.structure.random:
-        for cell in zip(*np.nonzero(~steady), strict=True):
-            period[cell] = _continuous_period(orbit[(..., *cell)])
-    elif not plan.structure.random:
-        period = _discrete_period(orbit, tolerance)
+    period, error = np.full(steady.shape, np.nan), exponent.error(plan)
+    if plan.structure.continuous:
+        # Samples can all fall at one phase of a fast cycle, but the band misses nothing.
+        steady, orbit = steady & ~residents.fluctuating, orbit[::SAMPLES]
+        error = error + SOLVER_TOLERANCE[orbit.dtype.name] * (1 + abs(exponent.mean))
+    if not plan.structure.random:
+        period = periods.least_lag(orbit)
         # The last of a slow approach to an equilibrium.
-        steady |= period == 1
-
-    # Neighbours on a torus part in proportion to time, which a finite run reads as ln(T)/T.
-    margin = 2 * exponent.error(plan) + math.log(1 + schedule.steps) / schedule.steps
-    neutral = (np.abs(exponent.mean) <= margin) & ~residents.moving
-    cases = [steady, np.full(steady.shape, plan.structure.random), np.isfinite(period), exponent.mean > margin, neutral]
-    kind = np.select(cases, [_EQUILIBRIUM, _RANDOM, _CYCLE, _CHAOTIC, _QUASI_PERIODIC], _UNDECIDED)
+        steady |= (period == 1) & (not plan.structure.continuous)
     broken = residents.broken | ~np.isfinite(exponent.mean)
-    # An orbit that repeats but repels has been landed on exactly, and is no attractor.
-    kind = np.where((kind <= _CYCLE) & (exponent.mean > margin), _UNDECIDED, kind)
-    # What is left of an oscillation that is dying away can pass for a small cycle.
-    kind = np.where(residents.damped & np.isin(kind, (_CYCLE, _QUASI_PERIODIC)), _UNDECIDED, kind)
-    status = residents._replace(broken=broken, moving=residents.moving | (kind == _UNDECIDED)).status
-    failed = broken | residents.unbounded
     return {
-        "kind": np.where(failed, _UNDECIDED, kind),
-        "period": np.where((kind == _CYCLE) & ~failed, period, np.nan),
-        "lyapunov": np.where(failed, np.nan, exponent.mean),
-        "lyapunov_se": np.where(failed, np.nan, exponent.error(plan)),
+        "steady": steady,
+        "period": period,
+        "may_be_torus": np.ones(steady.shape, bool),
+        # Neighbours on a torus part in proportion to time, which a finite run reads as ln(T)/T.
+        "margin": 2 * error + math.log(1 + schedule.steps) / schedule.steps,
+        "moving": residents.moving,
+        "damped": residents.damped,
+        "lyapunov": exponent.mean,
+        "lyapunov_se": error,
         "density": mean_density.mean,
         "density_se": mean_density.error(plan),
-        "status": status,
+        "status": residents._replace(broken=broken).status,
         RETRY: broken | means.failed,
+    }
+
+
+def _classify(job: Job, community: Community, values: Values, settings: Settings) -> Arrays:
+    found, structure = evaluate(job, community, values, settings), community.structure
+    if structure.continuous and not structure.irregular and not found["steady"].all():
+        found |= evaluate(periods.OF_A_FLOW, community, values, settings)
+    exponent, margin, status = found["lyapunov"], found["margin"], found["status"]
+    cases = {
+        _EQUILIBRIUM: found["steady"],
+        _RANDOM: np.full(status.shape, structure.random),
+        _CYCLE: np.isfinite(found["period"]),
+        _CHAOTIC: exponent > margin,
+        _QUASI_PERIODIC: (np.abs(exponent) <= margin) & ~found["moving"] & found["may_be_torus"],
+    }
+    kind = np.select(list(cases.values()), list(cases), _UNDECIDED)
+    # An orbit that repeats but repels has been landed on exactly, and is no attractor.
+    kind = np.where((kind <= _CYCLE) & (exponent > margin), _UNDECIDED, kind)
+    # What is left of an oscillation that is dying away can pass for a small cycle.
+    kind = np.where(found["damped"] & np.isin(kind, (_CYCLE, _QUASI_PERIODIC)), _UNDECIDED, kind)
+    failed = np.isin(status, (Status.NOT_FINITE, Status.UNBOUNDED))
+    unsettled = (kind == _UNDECIDED) & np.isin(status, (Status.OK, Status.TOO_SHORT))
+    return {
+        "kind": np.where(failed, _UNDECIDED, kind),
+        "period": np.where((kind == _CYCLE) & ~failed, found["period"], np.nan),
+        "lyapunov": np.where(failed, np.nan, exponent),
+        "lyapunov_se": np.where(failed, np.nan, found["lyapunov_se"]),
+        "density": found["density"],
+        "density_se": found["density_se"],
+        "status": np.where(unsettled, np.int8(Status.NOT_SETTLED), status),
     }
 
 
@@ -113,14 +115,12 @@ def _attractor_tile(absent: list[int], starts: int, tile: Tile) -> Arrays:
     structure, leaves = split(tile.model)
     cycles = [round(6 * float(leaves[f"{spec.name}.period"])) for spec in structure.periodic]
     years = min(max([_YEARS_KEPT, *cycles]), max(tile.settings.steps // 2, 1))
-    job = Job(
-        functools.partial(_classify, years), Mode(regular=True), weight=max(4, years // 25), runs=2, differentiates=True
-    )
+    mode = Mode(regular=True, saltation=True)
+    job = Job(functools.partial(_measure, years), mode, weight=max(4, years // 25), runs=2, differentiates=True)
     community = Community(tile.traced, None, absent)
+    work = functools.partial(_classify, job, community)
     results = tile.stack(
-        lambda k: evaluate_settled(
-            job, community, tile.values | selection.starting_state(structure.count, k), tile.settings
-        ),
+        lambda k: run_on(work, community, tile.values | selection.starting_state(structure.count, k), tile.settings),
         range(starts),
     )
     axis = len(tile.shape)

@@ -47,8 +47,7 @@ def recorded(dynamics: Dynamics, values: dict[str, jax.Array], logs: dict[str, j
     now, space = dynamics.moment(values, logs), dynamics.space
     varying = {spec.name: values[spec.name] for spec in dynamics.plan.structure.varying}
     state = space.on_densities(jax.numpy.exp, {name: logs[name] for name in now.state})
-    if isinstance(now.model, Subdivided):
-        state |= now.model._by_class(space.with_absent(jax.numpy.exp(logs["N"])), state[MIX])
+    state = model_calls.as_shown(now.model, space.with_absent(jax.numpy.exp(logs["N"])), state)
     return varying | now.factors | state | {"log_density": space.with_absent(logs["N"], -np.inf)}
 
 
@@ -76,7 +75,7 @@ def _simulate_tile(absent: list[int], initial: Arrays, moments: int, tile: Tile)
 
 def _initial_by_class(model: Subdivided, given: Any) -> Arrays:
     """The totals and mixes of densities that are given as (species, class); nothing for totals alone."""
-    label, shape = "initial['N']", (len(model.species), len(model._classes()))
+    label, shape = "initial['N']", (len(model.species), *map(len, model._axes().values()))
     named = list(map(str, model._named_axis()))
     N = labelled(label, given).following({frozenset(named): named}, 1)
     if N.numbers.ndim < 2:
@@ -84,14 +83,15 @@ def _initial_by_class(model: Subdivided, given: Any) -> Arrays:
     N = as_numbers(label, species.align(label, Parameter(1), N, model.species))
     Parameter(0, 0).check(label, N)
     if N.shape != shape:
-        raise ValueError(f"{label} must be (species, {model._dimension}), of shape {shape}, but has {N.shape}.")
-    return jax.device_get(model_calls.total_and_mix(model, jax.numpy.asarray(N)))
+        raise ValueError(f"{label} must be (species, {', '.join(model._axes())}), of shape {shape}, but has {N.shape}.")
+    return jax.device_get(model_calls.total_and_mix(model, jax.numpy.asarray(N).reshape(len(N), -1)))
 
 
 def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
     if not isinstance(given, Mapping):
         raise TypeError(f'initial must be a dict such as {{"N": [1, 0.01]}}, but got {given!r}.')
-    shapes = {"N": (structure.count,), **trace_equations(structure).state}
+    equations = trace_equations(structure)
+    shapes = {"N": (structure.count,)} | {name: equations.shown[name] for name in equations.state}
     start = {}
     if isinstance(model, Subdivided):
         start, shapes = _initial_by_class(model, given.get("N", 1)), without_mix(shapes)
@@ -103,10 +103,13 @@ def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Ar
             )
         label = f"initial[{name!r}]"
         value = as_numbers(label, species.align(label, Parameter(name == "N"), value, model.species))
-        Parameter(0, 0 if name == "N" or name in model.populations else -np.inf).check(label, value)
+        is_frequency = name in model._frequencies()
+        low = 0 if name in ("N", *model._logged()) else -np.inf
+        Parameter(0, low, 1 if is_frequency else np.inf).check(label, value)
         if value.shape not in ((), shapes[name]):
             raise ValueError(f"{label} must have shape {shapes[name]}, but has {value.shape}.")
-        start[name] = np.broadcast_to(value, shapes[name])
+        value = np.broadcast_to(value, shapes[name])
+        start[name] = np.stack([value, 1 - value]) if is_frequency else value
     return start
 
 
@@ -122,12 +125,12 @@ def _described(model: Model, equations: TracedEquations) -> dict[str, tuple[tupl
         add(spec.name, spec.shape, spec.species_axes, spec.patches is not None, "environment")
     for name, shape in equations.factors.items():
         add(name, shape, shape[: len(shape) - in_patches] == (structure.count,), in_patches, "limiting factor")
-    for name, shape in equations.state.items():
-        add(name, shape, 0, in_patches, "state")
+    for name in equations.state:
+        add(name, equations.shown[name], 0, in_patches, "state")
     if isinstance(model, Subdivided):
-        shape, dim = equations.state[MIX], model._dimension
-        found[MIX] = (shape, ("species", dim), f"share of the species in each {dim}")
-        found[f"{dim}_density"] = (shape, ("species", dim), f"density in each {dim}")
+        shape, dims, where = equations.shown[MIX], ("species", *model._axes()), " and ".join(model._axes())
+        found[MIX] = (shape, dims, f"share of the species in each {where}")
+        found[f"{model._dimension}_density"] = (shape, dims, f"density in each {where}")
     return found
 
 
@@ -147,7 +150,7 @@ def simulate(
     species to leave out. ``initial`` sets starting values, as in ``{"N": [1, 0.01], "P": 2}``.
 
     With stages or patches there is also ``stage_density`` or ``patch_density``, and the same as shares in ``mix``.
-    An absent species has the mix that it would have as an invader. ``initial["N"]`` may be (species, stage or patch).
+    An absent species has the mix that it would have as an invader. ``initial["N"]`` has the same shape.
 
     >>> import jaxcoexist as jc
     >>> model = jc.models.BevertonHolt(G=1, Y=[3, 2], s=0, alpha=1)
@@ -166,7 +169,7 @@ def simulate(
     time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))
     coords: dict[str, Any] = {"time": time, "species": list(model.species)}
     if isinstance(model, Subdivided):
-        coords[model._dimension] = list(model._classes())
+        coords |= {dim: list(labels) for dim, labels in model._axes().items()}
     variables = {
         "density": Variable(("time", "species"), "density"),
         "log_density": Variable(("time", "species"), "natural log of density, which cannot underflow"),

@@ -35,6 +35,8 @@ from jaxcoexist.engine import (
     devices,
     evaluate_settled,
     function_digest,
+    model_calls,
+    rounding,
     trace_equations,
 )
 from jaxcoexist.grid.axes import Over
@@ -45,6 +47,8 @@ from jaxcoexist.status import Status
 
 Quantity = Callable[[dict[str, jax.Array]], jax.Array]
 _MOST_BY_DEFAULT = 16
+# An error below this share of a mean is harmless, however few years it rests on.
+_SLIGHT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -92,15 +96,13 @@ class _Moments:
 
     def __call__(self, now: Moment) -> Terms:
         parameters = {name: getattr(now.model, name) for name in now.model._parameters()}
-        variables = parameters | now.factors | now.state | {"N": now.N}
-        if isinstance(now.model, Subdivided):
-            variables |= now.model._by_class(now.N, now.state[MIX])
+        variables = parameters | now.factors | model_calls.as_shown(now.model, now.N, now.state) | {"N": now.N}
         x = jnp.stack([jnp.asarray(f(variables), float) for f in self.quantities])
         return jnp.concatenate([x, (x[:, None] * x[None]).ravel()])
 
 
 def _statistics(quantities: tuple[Quantity, ...], run: Run) -> Arrays:
-    found, plan, schedule = run.totals(Sum(_Moments(quantities))), run.plan, run.schedule
+    found, plan, schedule = run.totals(Sum(_Moments(quantities), squared=True)), run.plan, run.schedule
     count = len(quantities)
     firsts = found.sums[:, :count]
     seconds = found.sums[:, count:].reshape(len(firsts), count, *firsts.shape[1:])
@@ -113,6 +115,12 @@ def _statistics(quantities: tuple[Quantity, ...], run: Run) -> Arrays:
     covariance[diagonal, diagonal] = np.maximum(covariance[diagonal, diagonal], 0)
     residents = assess(found.history, plan, schedule)
     broken = residents.broken | ~np.isfinite(covariance).all(axis=(0, 1))
+    if found.squares is not None and len(firsts) > 1:
+        # A heavy tail shows most clearly in the squares.
+        own = count + diagonal * (count + 1)
+        few = means.is_carried_by_few(found.sums[:, own], found.squares[:, own], schedule)
+        few &= means.error(plan) > _SLIGHT * abs(m) + rounding(m)
+        residents = residents._replace(too_short=residents.too_short | few.any(axis=0))
     return {
         "mean": m,
         "mean_se": means.error(plan),
@@ -135,14 +143,15 @@ def _statistics_tile(absent: list[int], quantities: tuple[Quantity, ...], tile: 
 def _by_class(equations: TracedEquations) -> Shapes:
     kind = equations.structure.kind
     names = (f"{kind._dimension}_density", MIX) if issubclass(kind, Subdivided) else ()
-    return {name: equations.state[MIX] for name in names}
+    return {name: equations.shown[MIX] for name in names}
 
 
 def _shapes(equations: TracedEquations) -> Shapes:
     """As names see them. In a landscape those are one patch's, and stand for means over the patches."""
     one = equations.local or equations
     varying = {spec.name: spec.local_shape for spec in equations.structure.varying}
-    return {"N": (one.structure.count,), **one.state, **one.factors, **varying} | _by_class(equations)
+    state = {name: shape for name, shape in one.shown.items() if name in one.state}
+    return {"N": (one.structure.count,), **state, **one.factors, **varying} | _by_class(equations)
 
 
 def _catalogue(model: Model, equations: TracedEquations) -> dict[str, _Named]:
@@ -198,7 +207,7 @@ def _quantities(model: Model, equations: TracedEquations, of: Any) -> dict[str, 
 
 def _example(equations: TracedEquations) -> dict[str, jax.ShapeDtypeStruct]:
     shapes = {spec.name: spec.shape for spec in equations.structure.specs} | {"N": (equations.structure.count,)}
-    shapes |= equations.state | equations.factors | _by_class(equations)
+    shapes |= equations.shown | equations.factors | _by_class(equations)
     return {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
 
 

@@ -15,7 +15,7 @@ from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.dynamics.space import Evaluation, Levels, Space
 from jaxcoexist.engine.forcing.parameters import Parameters, Year
-from jaxcoexist.engine.plan import START, START_OTHER, Cell
+from jaxcoexist.engine.plan import START, START_MIX, START_OTHER, Cell
 
 Shared = TypeVar("Shared")
 Own = TypeVar("Own")
@@ -59,8 +59,8 @@ class Conditions(NamedTuple):
     terms: int
     #: Whether the terms are growth, to which a pulse adds.
     of_growth: bool
-    #: The levels that the community is watched for coming round to, if any.
-    origin: Levels | None
+    #: The packed variables that the community is watched for coming round to, if any.
+    origin: Float[jax.Array, " entry"] | None
 
 
 class Cut(NamedTuple):
@@ -70,6 +70,8 @@ class Cut(NamedTuple):
     share: Float[jax.Array, ""]
     #: By which it missed the origin, as a share of one of the solver's steps.
     gap: Float[jax.Array, ""]
+    #: How often it did so in the step.
+    times: Float[jax.Array, ""]
 
 
 #: A step's cut, and its terms before and after it.
@@ -107,7 +109,9 @@ class Dynamics(ABC, Generic[Shared, Own]):
     def first_variables(self, cell: Cell) -> Arrays:
         parameters = Parameters(self.plan, cell, residents_only=True)
         scales = parameters.leaves[START], parameters.leaves[START_OTHER]
-        return self.space.start(parameters.first_values(), *scales, cell.initial)
+        variables = self.space.start(parameters.first_values(), *scales, cell.initial)
+        is_scattered = any(override.leaf == START_MIX for override in self.plan.overrides)
+        return self.space.scattered(variables, parameters.leaves[START_MIX]) if is_scattered else variables
 
     @abstractmethod
     def start(self, variables: Arrays, cell: Cell) -> Carry[Shared, Own]:
@@ -138,6 +142,10 @@ class Dynamics(ABC, Generic[Shared, Own]):
     @abstractmethod
     def change(self, values: Arrays, variables: Arrays) -> Arrays:
         """In log space, how the variables move in a unit of time. It is zero at an equilibrium."""
+
+    def year_length(self, state: Carry[Shared, Own]) -> Float[jax.Array, ""]:
+        """In the model's own unit of time, after the burn-in."""
+        return jnp.ones(())
 
     def check(self) -> None:
         """Warn of anything in the model that may make a run wrong."""

@@ -59,7 +59,7 @@ State = Carry[Solution, None]
 
 def _lap(passage: Passage, integrals: Terms, tick: Scalar) -> Lap:
     before, after = passage.integrals / tick, (integrals - passage.integrals) / tick
-    return Carry(Cut(passage.time / tick, passage.gap), (before, after))
+    return Carry(Cut(passage.time / tick, passage.gap, passage.times), (before, after))
 
 
 class Flow(Dynamics[Solution, None]):
@@ -103,16 +103,15 @@ class Flow(Dynamics[Solution, None]):
 
     def _opened(self, variables: Arrays, scales: _Scales) -> State:
         """The solver forgets its pace, so that a block's end depends on nothing but the variables at its start."""
-        y = self.space.levels(variables)
+        y = self.system.layout.packed(self.space.normalised(variables))
         seen = lax.stop_gradient(y)
         return Carry(Solution(y, control.no_pace(y), seen, seen, jnp.zeros(()), jnp.zeros((), bool), scales), None)
 
     def _scales(self, cell: Cell) -> _Scales:
         parameters = Parameters(self.plan, cell, residents_only=True)
         values = parameters.first_values()
-        start = model_calls.initial(self.plan.structure.build(values))
-        start["N"] = self.space.of_residents(start["N"])
-        size = lax.stop_gradient(jnp.abs(self.space.levels(start)))
+        start = self.space.followed(model_calls.initial(self.plan.structure.build(values)))
+        size = lax.stop_gradient(jnp.abs(self.system.layout.packed(start)))
         least = _LEAST_SHARE[size.dtype.name] * jnp.where(size > 0, size, 1)
         periods = [fields["period"] for fields in parameters.cycles.values()]
         periods += [every for _, every in self.system.pulse_times(values)]
@@ -121,7 +120,10 @@ class Flow(Dynamics[Solution, None]):
         return _Scales(*ticks.lengths(self.space, values, start, cell.ticks, periods), least, periods)
 
     def variables(self, state: State) -> Arrays:
-        return self.space.from_levels(state.shared.y)
+        return self.system.layout.unpacked(state.shared.y)
+
+    def year_length(self, state: State) -> Scalar:
+        return state.shared.scales.tick
 
     def step(self, state: State, now: Conditions) -> tuple[State, Terms, Lap | None]:
         before, scales = state.shared, state.shared.scales
@@ -149,13 +151,16 @@ class Flow(Dynamics[Solution, None]):
         return Carry(after, None), end.integrals / tick, end.passage and _lap(end.passage, end.integrals, tick)
 
     def _origin(self, y: Vector, scales: _Scales) -> Origin:
-        size, dense = jnp.maximum(jnp.abs(y), scales.least / _LEAST_SHARE[y.dtype.name]), self.space.densities
-        weights = jnp.where(dense, 1, 1 / size) * (self.space.roles != Role.IDLE)
+        size, dense = jnp.maximum(jnp.abs(y), scales.least / _LEAST_SHARE[y.dtype.name]), self.system.densities
+        weights = jnp.where(dense, 1, 1 / size) * self.system.layout.by_name(
+            lambda name: self.space.role(name) not in (Role.IDLE, Role.CLOCK)
+        )
         return Origin(y, lax.stop_gradient(weights), floor=jnp.where(dense, _TOO_RARE, -jnp.inf))
 
     def close(self, state: State) -> BlockResult:
         end = state.shared
-        return BlockResult(self.variables(state), end.high, end.low, Carry(end.failed, jnp.zeros((), bool)), end.error)
+        high, low = (self.space.levels(self.system.layout.unpacked(x)) for x in (end.high, end.low))
+        return BlockResult(self.variables(state), high, low, Carry(end.failed, jnp.zeros((), bool)), end.error)
 
     def repeats_after(self, years: Float[jax.Array, ""], state: State, cell: Cell) -> Bool[jax.Array, ""]:
         scales = state.shared.scales

@@ -34,6 +34,8 @@ _NUDGE = {"float64": 1e-9, "float32": 1e-4}
 _FLOOR = {"float64": -200.0, "float32": -30.0}
 # As a multiple of the floor. It is just above where wide numbers stop coming out exactly as plain ones.
 _TRACE = 1.75
+# How far a lasting disturbance moves a variable: just above rounding.
+_SHAKE = {"float64": 1e-13, "float32": 1e-6}
 
 
 class Role(IntEnum):
@@ -66,14 +68,47 @@ def trace(x: jax.Array | np.ndarray) -> float:
     return math.exp(_TRACE * floor(x))
 
 
+def shake(x: jax.Array | np.ndarray) -> float:
+    return _SHAKE[x.dtype.name]
+
+
+def irregular(x: jax.Array, first: int = 1) -> np.ndarray:
+    """A number between 0.3 and 1 for each entry, with no symmetry among them."""
+    return (0.3 + 0.7 * (np.arange(first, first + x.size) ** 2 * 0.6180339887 % 1)).reshape(x.shape).astype(x.dtype)
+
+
 def density(log_x: jax.Array) -> jax.Array:
     """A density below the floor takes part in the equations at the floor."""
     return jnp.where(log_x == -np.inf, 0, jnp.exp(jnp.maximum(log_x, floor(log_x))))
 
 
+def log_total(logs: jax.Array, axis: int) -> jax.Array:
+    """The log of the sum along an axis, which is kept."""
+    top = logs.max(axis=axis, keepdims=True)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return safe_log(jnp.exp(logs - top).sum(axis=axis, keepdims=True)) + top
+
+
 def moved(log_x: jax.Array, new_density: jax.Array) -> jax.Array:
     """The log density after ``density(log_x)`` has become ``new_density``. What was lifted goes back down."""
     return safe_log(new_density) + jnp.where(log_x == -np.inf, 0, jnp.minimum(log_x - floor(log_x), 0))
+
+
+class Layout(NamedTuple):
+    """Some variables as one vector."""
+
+    shapes: Shapes
+
+    def packed(self, variables: Arrays) -> jax.Array:
+        return jnp.concatenate([variables[name].ravel() for name in self.shapes])
+
+    def unpacked(self, vector: jax.Array) -> Arrays:
+        parts = jnp.split(vector, np.cumsum([math.prod(shape) for shape in self.shapes.values()])[:-1])
+        return {name: x.reshape(shape) for (name, shape), x in zip(self.shapes.items(), parts, strict=True)}
+
+    def by_name(self, describe: Callable[[str], int]) -> np.ndarray:
+        """For each entry, something about its variable."""
+        return np.repeat(list(map(describe, self.shapes)), [math.prod(shape) for shape in self.shapes.values()])
 
 
 class Space:
@@ -89,10 +124,10 @@ class Space:
 
     def start(self, values: Arrays, scale: jax.Array, other_scale: jax.Array, given: Arrays) -> Arrays:
         """The first variables, with densities as logs."""
+        others = self.plan.structure.kind.populations
         variables = model_calls.initial(self.plan.structure.build(values))
         variables = {
-            name: x * (scale if name == "N" else other_scale if self.is_density(name) else 1)
-            for name, x in variables.items()
+            name: x * (scale if name == "N" else other_scale if name in others else 1) for name, x in variables.items()
         }
         if self.plan.mode.nudged:
             variables = self._nudged(variables)
@@ -105,13 +140,36 @@ class Space:
         """Each entry moved by a different amount, which takes it off any equilibrium or line of symmetry."""
         nudged, first = dict(variables), 1
         for name, x in sorted(variables.items()):
-            irregular = 0.3 + 0.7 * (np.arange(first, first + x.size) ** 2 * 0.6180339887 % 1)
-            step, first = (_NUDGE[x.dtype.name] * irregular).reshape(x.shape).astype(x.dtype), first + x.size
+            step, first = _NUDGE[x.dtype.name] * irregular(x, first), first + x.size
             if self.is_density(name):
                 nudged[name] = x * (1 - step)
             elif name not in self.uses.switches | self.uses.clocks:
                 nudged[name] = x * (1 - step) + jnp.where(x == 0, step, 0)
         return nudged
+
+    def scattered(self, variables: Arrays, number: jax.Array) -> Arrays:
+        """The first variables of another start than the model's own, whose number is 0."""
+        return variables
+
+    def followed(self, whole: Arrays) -> Arrays:
+        """Some plain variables of the whole community, as they are held here."""
+        return {name: self.of_residents(x) if name == "N" else x for name, x in whole.items()}
+
+    def shaken(self, variables: Arrays, *, forgets: jax.Array) -> Arrays:
+        """Between blocks, off any set to which only rounding would hold a run.
+
+        An undeclared frequency that has rounded to 1 is put just below it. If it then comes back, the cell is flagged.
+        """
+
+        def below_one(x: jax.Array) -> jax.Array:
+            return jnp.where(jnp.abs(x - 1) < shake(x), 1 - shake(x), x)
+
+        return variables | {name: below_one(variables[name]) for name in self.uses.saturating}
+
+    def normalised(self, variables: Arrays) -> Arrays:
+        """With the shares that a solver has moved, which are logs, summing to 1 again."""
+        pairs = self.plan.structure.kind._frequencies()
+        return variables | {name: variables[name] - log_total(variables[name], axis=0) for name in pairs}
 
     def evaluate(self, values: Arrays, variables: Arrays, *, log: bool = False) -> Evaluation:
         """The model's equations on plain densities, with any digits that cancel in them restored."""
@@ -143,22 +201,22 @@ class Space:
         """Of the variables, as the levels hold them."""
         return {"N": (len(self.residents),), **self.plan.equations.state}
 
+    @property
+    def layout(self) -> Layout:
+        """Of the variables in full."""
+        return Layout(self.shapes)
+
     def watched(self, variables: dict[str, Value]) -> dict[str, Value]:
         """Those whose extremes are kept."""
         return {name: variables[name] for name in self.shapes}
 
     def levels(self, variables: Arrays) -> Levels:
         """The residents first, and then every entry of the other variables."""
-        return jnp.concatenate([variables[name].ravel() for name in self.shapes])
-
-    def from_levels(self, levels: Levels) -> Arrays:
-        shapes = self.shapes
-        parts = jnp.split(levels, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
-        return {name: x.reshape(shapes[name]) for name, x in zip(shapes, parts, strict=True)}
+        return Layout(self.shapes).packed(variables)
 
     def by_entry(self, levels: Levels) -> Arrays:
         """For every entry of the variables, the level that stands for it."""
-        return self.from_levels(levels)
+        return Layout(self.shapes).unpacked(levels)
 
     def detail(self, variables: Arrays) -> Arrays:
         """The variables that the levels do not show in full."""
@@ -177,10 +235,9 @@ class Space:
         return variables
 
     def _by_level(self, describe: Callable[[str], int]) -> np.ndarray:
-        shapes = self.shapes
-        return np.repeat([describe(name) for name in shapes], [math.prod(shape) for shape in shapes.values()])
+        return Layout(self.shapes).by_name(describe)
 
-    def _role(self, name: str) -> Role:
+    def role(self, name: str) -> Role:
         if name == "N":
             return Role.SPECIES
         if name in self.uses.idle:
@@ -189,7 +246,7 @@ class Space:
 
     @functools.cached_property
     def roles(self) -> np.ndarray:
-        return self._by_level(self._role)
+        return self._by_level(self.role)
 
     @functools.cached_property
     def densities(self) -> np.ndarray:
@@ -206,8 +263,18 @@ class Space:
         """Which of the levels behave as populations, but are held as plain floats."""
         return self._by_level(self.uses.undeclared.__contains__)
 
+    @functools.cached_property
+    def saturating(self) -> np.ndarray:
+        """Which of them behave as frequencies."""
+        return self._by_level(self.uses.saturating.__contains__)
+
+    @functools.cached_property
+    def by_chance(self) -> np.ndarray:
+        """Which of the levels a threshold on a random number moves."""
+        return self._by_level(self.uses.by_chance.__contains__)
+
     def is_density(self, name: str) -> bool:
-        return name == "N" or name in self.plan.structure.kind.populations
+        return name == "N" or name in self.plan.structure.kind._logged()
 
     def on_densities(self, function: Callable[..., jax.Array], variables: Arrays, *rest: Arrays) -> Arrays:
         """Apply a function to the densities in one dict of variables or several, and keep the rest of the last."""

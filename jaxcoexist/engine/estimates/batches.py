@@ -27,6 +27,8 @@ _STUDENT = (1.96**2 + 1) / 4
 _JOHNSON = (2 * 1.96**2 + 1) / (6 * 1.96)
 # At this correlation the 25 batches count as one.
 _MOST_CORRELATION = 0.92
+# With twice what normal noise gives, this makes the variance that of about seven equal events, or fewer.
+_CONCENTRATED = 0.02
 
 #: From an array at the columns that were run to one at every column.
 Spread = Callable[[Array], Array]
@@ -96,6 +98,16 @@ class Batches:
         cubes = self.times(x * x)
         squares = xp.where(self.squares > rounding(self.mean) ** 2, self.squares, np.inf)
         return xp.sqrt(xp.maximum(count * (cubes / squares) ** 2 / squares - 6 / count, 0))
+
+    def is_carried_by_few(self, sums: Array, squares: Array, schedule: Schedule) -> Array:
+        """Whether a few blocks hold most of the variance, as under a heavy tail. Rarer ones are then likely missing."""
+        xp, count = library(sums), len(self.lengths)
+        mean, lengths = sums.sum(axis=0) / schedule.steps, self.lengths.reshape(-1, *(1,) * (sums.ndim - 1))
+        scatter = xp.maximum(squares - mean * (2 * sums - mean * lengths), 0)
+        total = scatter.sum(axis=0)
+        concentration = self.spread(dot(scatter, scatter) / xp.where(total > 0, total, 1) ** 2)
+        if_normal = (1 + 2 * count * schedule.block / schedule.steps) / count
+        return concentration > 2 * if_normal + _CONCENTRATED
 
     def error(self, plan: Plan, squares: Array | None = None) -> Array:
         """The standard error by batch means. ``squares`` stands in for the sum of the squared departures."""

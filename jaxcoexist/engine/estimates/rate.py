@@ -110,10 +110,12 @@ def _follows(batches: Batches, history: History, wandering: Array) -> Array:
     return (products**2 > _FOLLOWS * dot(middles, middles) * batches.squares).any(axis=0)
 
 
-def _has_few_spells(batches: Batches, error: Array, history: History, wandering: Array) -> Array:
+def _has_few_spells(batches: Batches, error: Array, totals: Totals, wandering: Array, schedule: Schedule) -> Array:
     """The community's own memory is not known beforehand, and nor is how rare the years that matter are."""
     in_the_rate = (batches.correlation > _LONG_MEMORY) | (batches.skewness > _LOPSIDED)
-    in_the_state = _follows(batches, history, wandering)
+    if totals.squares is not None:
+        in_the_rate |= batches.is_carried_by_few(totals.sums[:, 0], totals.squares[:, 0], schedule)
+    in_the_state = _follows(batches, totals.history, wandering)
     return (in_the_rate & (error > _SLIGHT_CHANGE)) | (in_the_state & (error > 2 * rounding(batches.mean)))
 
 
@@ -142,12 +144,17 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule, spread: Spread
         error = xp.where(over, halves.late_spread + rounding(rate), xp.maximum(error, left_over))
         rate = xp.where(over, batches.mean + halves.late_shift, rate)
         if plan.structure.random and len(batches.lengths) == BATCHES:
-            few = _has_few_spells(batches, error, totals.history, residents.wandering)
+            few = _has_few_spells(batches, error, totals, residents.wandering, schedule)
+            if "N" in dynamics_for(plan).space.uses.by_chance:
+                few |= batches.squares <= schedule.steps * rounding(rate) ** 2
             residents = residents._replace(too_short=residents.too_short | few)
 
     error = error + totals.numerical_error
     unbounded = residents.unbounded | (batches.mean == np.inf)
-    failed = unbounded | residents.broken | ~xp.isfinite(rate)
+    # On plain floats a growth of zero may be an underflow. In logs it is real, as for a plant with no mate.
+    barren = (batches.mean == -np.inf) & plan.mode.log_space
+    rate, error = xp.where(barren, -np.inf, rate), xp.where(barren, 0, error)
+    failed = unbounded | residents.broken | ~(xp.isfinite(rate) | barren)
     return {
         "rate": xp.where(failed, np.nan, rate),
         "rate_se": xp.where(failed, np.nan, error),

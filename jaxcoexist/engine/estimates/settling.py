@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxcoexist.engine.dynamics import dynamics_for
-from jaxcoexist.engine.dynamics.space import Role, floor, trace
+from jaxcoexist.engine.dynamics.space import Role, Space, floor, shake, trace
 from jaxcoexist.engine.estimates.batches import dot
 from jaxcoexist.engine.plan import Plan
 from jaxcoexist.engine.schedule import BATCHES, Schedule
@@ -60,6 +60,8 @@ class Settling(NamedTuple):
     # And whether, under noise, it takes longer than a batch to cross its band.
     wandering: Bool[Array, "variable 1 row"]
     died: Mask
+    # The rest of the community is still moving, so a resident that seems dead may only be in a trough.
+    may_return: Mask
     moving: Mask
     # Moving, but so little by the end that the error can allow for it.
     damped: Mask
@@ -77,7 +79,7 @@ class Settling(NamedTuple):
         status = self.too_short * np.int8(Status.TOO_SHORT)
         for mask, code in (
             (self.moving, Status.NOT_SETTLED),
-            (self.died, Status.RESIDENT_DIED_OUT),
+            (self.died & ~self.may_return, Status.RESIDENT_DIED_OUT),
             (self.rounded_to_zero, Status.ROUNDED_TO_ZERO),
             (self.broken, Status.NOT_FINITE),
             (self.unbounded, Status.UNBOUNDED),
@@ -144,13 +146,16 @@ def _is_deepening(history: History, peak: Array, watched: Array) -> Mask:
     return (late > -DIED_OUT) & (late > _DEEPENING * early)
 
 
-def _came_back(history: History, undeclared: np.ndarray) -> Mask:
-    """Whether an undeclared population fell out of the range of plain floats, and then rose enough to matter."""
+def _came_back(history: History, space: Space) -> Mask:
+    """Whether an undeclared population or frequency went where plain floats lose it, and then came back."""
     back, count = library(history.low).zeros_like(history.returned), len(history.low)
-    for level in np.flatnonzero(undeclared):
+    for level in np.flatnonzero(space.undeclared):
         low, high = history.low[:, level], history.high[:, level]
         for split in range(1, count, max(count // 5, 1)):
             back |= (abs(low[:split].min(axis=0)) <= trace(low)) & (high[split:].max(axis=0) > math.exp(floor(high)))
+            if space.saturating[level]:
+                at_one = abs(high[:split].max(axis=0) - 1) <= 2 * shake(high)
+                back |= at_one & (abs(low[split:].min(axis=0) - 1) > _AT_REST[high.dtype.name])
     return back
 
 
@@ -175,9 +180,11 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
         (trend < -_STEEP_TREND) & (fall > _FATAL_FALL) & (band.high[count // 2] - band.high[-1] > _LATE_SHARE * fall)
     )
     # A tiny density is no death if it is rising, or if it is where a regular community comes to rest.
-    declining = (
-        (trend < _TREND) if irregular else (moving & (fall > 0)) | (history.returned & (late_peak < floor(late_peak)))
-    )
+    # Under noise it is at rest there if a batch spans most of its band, whatever the units.
+    wandering = (band.high - band.low).max(axis=0) < _WANDERING * width
+    falling = (trend < _TREND) & wandering if irregular else moving & (fall > 0)
+    recovering = _trend(band.high[count // 2 :]) > _TREND
+    declining = (falling & ~recovering) | (history.returned & (late_peak < floor(late_peak)))
     tiny = late_peak < history.first + DIED_OUT
     died = species & here & (zero | (tiny & declining) | (steady_fall & (late_peak < history.first - 2)))
     # A predator on its way out is an ordinary result. One on its way in is not.
@@ -194,16 +201,21 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
     lowest = history.low.min(axis=0)
     killed = population & here & zero & ~space.thresholded[:, None, None] & (lowest < history.first + _RARE)
     damped = (moving & watched & faded).any(axis=0)
+    unsettled = (watched & moving & ~faded).any(axis=0)
+    # A threshold that no year has crossed leaves no scatter, and so no error.
+    untried = space.by_chance[:, None, None] & condition & (width <= _STILL[precision] * size)
     return Settling(
         vanishing=died | (leaving & (zero | rare | steady_fall)) | (dense & ~here),
-        wandering=watched & (plan.structure.random and (band.high - band.low).max(axis=0) < _WANDERING * width),
+        wandering=watched & (plan.structure.random and wandering),
         died=died.any(axis=0),
-        moving=(watched & moving & ~faded).any(axis=0) | (_is_deepening(history, peak, crashing) & ~history.returned),
+        may_return=unsettled,
+        moving=unsettled | (_is_deepening(history, peak, crashing) & ~history.returned),
         damped=damped,
         fading=damped | (moving & leaving & (not irregular)).any(axis=0),
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
-        too_short=(_MEMORIES_A_BATCH * history.memory > schedule.steps / count) & ~history.returned,
-        rounded_to_zero=killed.any(axis=0) | _came_back(history, space.undeclared),
+        too_short=((_MEMORIES_A_BATCH * history.memory > schedule.steps / count) & ~history.returned)
+        | untried.any(axis=0),
+        rounded_to_zero=killed.any(axis=0) | _came_back(history, space),
         unbounded=(species & here & ((late_peak > history.first + UNBOUNDED) | (peak == np.inf))).any(axis=0),
         broken=(dense & xp.isnan(history.last)).any(axis=0),
     )

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxcoexist.contract.structure import Structure
 from jaxcoexist.engine.schedule import Schedule
+from jaxcoexist.env import Markov
 from jaxcoexist.env._distributions import Distribution
 from jaxcoexist.numerics.arrays import Array, library
 
@@ -30,7 +31,9 @@ def memory(structure: Structure, schedule: Schedule, leaf: Leaf) -> Float[Array,
 
 def _autocorrelation_times(structure: Structure, leaf: Leaf) -> Iterator[Array]:
     for spec in structure.specs:
-        if spec.varies_as(Distribution):
+        if spec.varies_as(Markov):
+            yield leaf(f"{spec.name}.memory")
+        elif spec.varies_as(Distribution):
             phi = leaf(f"{spec.name}.autocorrelation")
             xp = library(phi)
             # A nonlinear response to alternating years remembers their square.

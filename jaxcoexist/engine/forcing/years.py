@@ -18,8 +18,9 @@ from jaxcoexist.declared import is_traced
 from jaxcoexist.engine import compiling
 from jaxcoexist.engine.forcing import draws, environments
 from jaxcoexist.engine.forcing.parameters import with_memory
+from jaxcoexist.engine.forcing.regimes import Regimes
 from jaxcoexist.engine.plan import Plan
-from jaxcoexist.env import Series
+from jaxcoexist.env import Markov, Series
 from jaxcoexist.env._distributions import Distribution
 from jaxcoexist.numerics.arrays import Array, library
 
@@ -100,6 +101,7 @@ class Years:
     def __init__(self, plan: Plan, leaves: dict[str, Array], order: Int[np.ndarray, " species"], seed: Array) -> None:
         self._plan, self._leaves, self._order, self._seed = plan, leaves, order, seed
         self._readers: dict[str, _Reader] = {}
+        self._regimes = Regimes(plan.structure, leaves, seed)
 
     @property
     def width(self) -> int:
@@ -163,7 +165,9 @@ class Years:
         weights, values = (self._leaves[f"{spec.name}.{name}"] for name in ("weights", "values"))
         xp = jax.numpy if is_traced((self._seed, weights, values)) else library(values)
         rows = years % len(weights)
-        if spec.resampled or prefix:
+        if spec.varies_as(Markov):
+            rows = self._regimes.at(spec.name, years, prefix)
+        elif spec.resampled or prefix:
             # Keyed by length, so that series of one length draw the same year.
             u = draws.uniform(self._seed, f"{prefix}row of {len(weights)}", years)
             cumulative = xp.cumsum(weights)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logit
 from jaxtyping import Float
 
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
@@ -23,6 +24,8 @@ from jaxcoexist.numerics.overwriting import on_copies
 # A rarer population takes part in the equations at this log density, and its log moves as it would there.
 _FLOOR = -300.0
 _NUDGE = 1e-8
+# As a logit. Nearer to 1 than this, a frequency has lost half of its digits.
+_REACH = 18.0
 
 
 class Path(NamedTuple):
@@ -42,6 +45,7 @@ def _density(log: jax.Array) -> jax.Array:
 def _plain(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
     """The densities and the other state, as the model's methods take them."""
     state = {name: _density(x) if name in ("N", *model.populations) else x for name, x in logs.items()}
+    state |= {name: jax.nn.sigmoid(logs[name]) for name in model._frequencies()}
     N = state.pop("N")
     return (model._scale() * N[:, None] * state.pop(MIX) if isinstance(model, Subdivided) else N), state
 
@@ -60,7 +64,19 @@ def _year(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
         growth = jnp.where(factor > 1e-300, jnp.log(factor), model.log_growth(factors))
     depth = {name: jnp.where(x == -np.inf, 0, jnp.minimum(x - _FLOOR, 0)) for name, x in logs.items()}
     other = {name: jnp.log(x) + depth[name] if name in model.populations else x for name, x in other.items()}
+    other |= _logits(model, logs, model.advance, lambda p, new: logit(new) - logit(p), added=True)
     return growth, {"N": jnp.where(logs["N"] == -np.inf, -np.inf, logs["N"] + growth), **other}
+
+
+def _logits(
+    model: Model, logs: Arrays, method: Callable[..., Arrays], move: Callable[..., jax.Array], *, added: bool
+) -> Arrays:
+    """How the frequencies move, which are held as logits. One beyond the reach moves as it would there."""
+    if not model._frequencies():
+        return {}
+    N, state = _plain(model, logs | {name: jnp.clip(logs[name], -_REACH, _REACH) for name in model._frequencies()})
+    new = method(N, state, model.factors(N, state))
+    return {name: added * logs[name] + move(state[name], new[name]) for name in model._frequencies() if name in new}
 
 
 def _slopes(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
@@ -68,22 +84,43 @@ def _slopes(model: Model, logs: Arrays) -> tuple[jax.Array, Arrays]:
     assert isinstance(model, ContinuousModel)
     N, state = _plain(model, logs)
     factors = model.factors(N, state)
-    growth, other = jnp.asarray(model.growth(factors)), model.change(N, state, factors)
-    return growth, {"N": growth} | {k: x / state[k] if k in model.populations else x for k, x in other.items()}
+    other = {k: x / state[k] if k in model.populations else x for k, x in model.change(N, state, factors).items()}
+    other |= _logits(model, logs, model.change, lambda p, slope: slope / (p * (1 - p)), added=False)
+    if not isinstance(model, Subdivided):
+        growth = jnp.asarray(model.growth(factors))
+        return growth, {"N": growth} | other
+    parts = model._apply(model._transitions(factors), logs[MIX], slice(None))
+    growth = parts.sum(axis=1) / logs[MIX].sum(axis=1)
+    return growth, {"N": growth, MIX: parts - growth[:, None] * logs[MIX]} | other
+
+
+def _listed(model: Model, N: jax.Array, state: Arrays, factors: Arrays) -> list[Pulse]:
+    assert isinstance(model, ContinuousModel)
+    found = model.pulses(N, state, factors)
+    return [found] if isinstance(found, Pulse) else list(found)
 
 
 def _pulses(model: Model, logs: Arrays) -> list[Pulse]:
-    assert isinstance(model, ContinuousModel)
     N, state = _plain(model, logs)
-    found = model.pulses(N, state, model.factors(N, state))
-    return [found] if isinstance(found, Pulse) else list(found)
+    return _listed(model, N, state, model.factors(N, state))
 
 
 def _pulsed(model: Model, number: int, happens: jax.Array, logs: Arrays) -> tuple[jax.Array, Arrays]:
     pulse = _pulses(model, logs)[number]
-    growth = jnp.where(happens, jnp.log(jnp.asarray(pulse.growth, float)), 0)
+    factor, changed = jnp.asarray(pulse.growth, float), dict(pulse.state or {})
+    if isinstance(model, Subdivided):
+        parts = logs[MIX] * (factor[:, None] if factor.ndim == 1 else factor)
+        factor, changed[MIX] = parts.sum(axis=1) / logs[MIX].sum(axis=1), _shares(parts, logs[MIX])
+    growth = jnp.where(happens, jnp.log(factor), 0)
     after = dict(logs, N=logs["N"] + growth)
-    for name, x in (pulse.state or {}).items():
+    changed |= _logits(
+        model,
+        logs,
+        lambda *x: dict(_listed(model, *x)[number].state or {}),
+        lambda p, new: logit(new) - logit(p),
+        added=True,
+    )
+    for name, x in changed.items():
         new = jnp.log(x / _density(logs[name])) + logs[name] if name in model.populations else x
         after[name] = jnp.where(happens & (logs[name] > -np.inf), new, logs[name])
     return growth, after
@@ -152,6 +189,7 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
         usual = on_copies(lambda: jnp.log(_start(at(first, first[" time"], first[" time"]), jnp.ones_like(scale))["N"]))
         start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
         logs = {name: jnp.log(x) if name in ("N", *like.populations) else x for name, x in start.items()}
+        logs |= {name: logit(start[name]) for name in like._frequencies()}
         (last, _), growth = jax.lax.scan(step, (logs, normals), years)
         return last, growth
 
@@ -165,7 +203,7 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
 def _start(model: Model, scale: jax.Array) -> Arrays:
     start = {name: jnp.asarray(x, float) for name, x in ({"N": 1} | model.initial()).items()}
     if isinstance(model, Subdivided):
-        N, even = start["N"], jnp.ones((len(scale), len(model._classes()))) / len(model._classes())
+        N, even = start["N"], jnp.ones((len(scale), model._classes)) / model._classes
         N = even * N.reshape(-1, 1) if N.ndim < 2 else jnp.broadcast_to(N, even.shape)
         start |= {"N": N.sum(axis=1) / model._scale(), MIX: _shares(N * scale[:, None], even)}
     return start | {"N": start["N"] * scale}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import math
+import zlib
 from collections.abc import Callable
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import ParameterSpec, split
-from jaxcoexist.env import Periodic, Series, Steps
+from jaxcoexist.env import Markov, Periodic, Series, Steps
 from jaxcoexist.env._base import Environment
 from jaxcoexist.env._distributions import Distribution
 
@@ -28,6 +30,8 @@ def draw_years(model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
         value: Environment = getattr(model, spec.name)
         if is_drawn_late(spec):
             years[spec.name] = np.random.default_rng([seed, 1, number]).integers(2**62, size=count)
+        elif isinstance(value, Markov):
+            years[spec.name] = value.values[_regimes(value, count, seed)]
         elif isinstance(value, Series):
             # Series of one length draw the same rows.
             length, rng = len(value.values), np.random.default_rng([seed, 0, len(value.values)])
@@ -43,6 +47,18 @@ def draw_years(model: Model, count: int, seed: int) -> dict[str, np.ndarray]:
             fields = {name: jnp.broadcast_to(getattr(value, name), spec.shape) for name in value._entrywise}
             years[spec.name] = np.asarray(_transform(type(value), fields, z))
     return years
+
+
+def _regimes(chain: Markov, count: int, seed: int) -> list[int]:
+    """Chains with the same matrix take the same path."""
+    rng = np.random.default_rng([seed, 2, zlib.crc32(chain.transition.tobytes())])
+    limits, path = (
+        np.cumsum(chain.transition, axis=1)[:, :-1].tolist(),
+        [rng.choice(len(chain.weights), p=chain.weights)],
+    )
+    for chance in rng.random(count - 1).tolist():
+        path.append(bisect.bisect(limits[path[-1]], chance))
+    return path
 
 
 _transform = jax.jit(lambda kind, fields, z: kind._value(kind._prepare(fields), z), static_argnums=0)

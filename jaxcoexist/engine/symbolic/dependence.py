@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -26,6 +27,8 @@ class Dependence:
     invader: frozenset[Entry]
     # Those that reach a step function, directly or through the state. Autodiff cannot see what they do there.
     through_jumps: frozenset[Entry]
+    # The same for a kink, such as that of min or abs.
+    through_kinks: frozenset[Entry]
     # Whether the graph gave the numbers of the equations themselves. If not, no code may be generated from one.
     is_faithful: bool = True
 
@@ -48,19 +51,25 @@ def dependence(equations: TracedEquations, present: tuple[bool, ...], invader: i
     needed = graph.ancestors([*stepping, *invading])
     every = frozenset((spec.name, k) for spec in equations.structure.specs for k in range(spec.size))
     if not all(audit.agrees(equations, graph, results, used, here) for used in (moving, invading) if used):
-        return Dependence(
-            every, graph.entries(residents), every, every if graph.jumps else frozenset(), is_faithful=False
-        )
+        jumps, kinks = (every if nodes else frozenset() for nodes in (graph.jumps, graph.kinks))
+        return Dependence(every, graph.entries(residents), every, jumps, kinks, is_faithful=False)
 
-    jumps = graph.entries(graph.jumps.intersection(needed))
-    state_jumps = any(name.startswith(".") for name, _ in jumps)
+    def reaching(nodes: set[int]) -> frozenset[Entry]:
+        direct = graph.entries(nodes.intersection(needed))
+        return direct | graph.entries(moving) if _has_state(direct) else direct
+
     return Dependence(
         # Columns would each have mixes of their own, and those start afresh.
         trajectory=every if equations.structure.subdivided and invader is None else graph.entries(moving),
         resident_growth=graph.entries(residents),
         invader=graph.entries(invading),
-        through_jumps=jumps | graph.entries(moving) if state_jumps else jumps,
+        through_jumps=reaching(graph.jumps),
+        through_kinks=reaching(graph.kinks),
     )
+
+
+def _has_state(entries: frozenset[Entry]) -> bool:
+    return any(name.startswith(".") for name, _ in entries)
 
 
 def _of_species(equations: TracedEquations, state: dict[str, np.ndarray], species: np.ndarray) -> dict[str, np.ndarray]:
@@ -85,14 +94,20 @@ def _in_landscape(
 
     residents = np.flatnonzero(present).tolist()
     moving = everywhere(local.trajectory, residents) | {(dispersal_of(name), 0) for name in structure.kind.populations}
+    if equations.local and equations.local.structure.subdivided:
+        moving |= {(dispersal_of("stage"), k) for k in range(equations.local.state[MIX][1])}
     if invader is None:
         moving = frozenset((spec.name, k) for spec in structure.specs for k in range(math.prod(spec.leaf_shape)))
-    state_jumps = any(name.startswith(".") for name, _ in local.through_jumps)
+
+    def reaching(entries: frozenset[Entry]) -> frozenset[Entry]:
+        return everywhere(entries) | moving if _has_state(entries) else everywhere(entries)
+
     return Dependence(
         trajectory=moving,
         resident_growth=everywhere(local.resident_growth, residents),
         invader=everywhere(local.invader, [] if invader is None else [invader]),
-        through_jumps=everywhere(local.through_jumps) | (moving if state_jumps else frozenset()),
+        through_jumps=reaching(local.through_jumps),
+        through_kinks=reaching(local.through_kinks),
         is_faithful=local.is_faithful,
     )
 
@@ -105,10 +120,13 @@ def _check_per_capita(equations: TracedEquations) -> None:
         ):
             return
     meaning = "(1/N) dN/dt" if structure.continuous else "N(t+1)/N(t)"
-    raise ModelError(
+    doubt = (
         f"{structure.kind.__name__}.growth is zero for every absent species. It must be growth per "
         f"capita, {meaning}, written without multiplying or dividing by the species' own density."
     )
+    if structure.continuous:
+        raise ModelError(doubt)
+    warnings.warn(f"{doubt} If it is, as when the rare find no mate, every rate is -inf.", stacklevel=2)
 
 
 def _taken(equations: TracedEquations, inputs: Arguments[np.ndarray], species: np.ndarray) -> Arguments[np.ndarray]:

@@ -39,6 +39,8 @@ class Graph:
         self.overruns: list[int] = []
         #: Nodes whose value can jump as their arguments move.
         self.jumps: set[int] = set()
+        #: Nodes whose slope can.
+        self.kinks: set[int] = set()
         #: The type of each opaque result that is no float.
         self.opaque_types: dict[int, np.dtype] = {}
         self._bounds: list[tuple[float, float]] = []

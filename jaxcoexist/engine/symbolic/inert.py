@@ -16,7 +16,7 @@ from jaxcoexist.engine.symbolic.dependence import dependence
 from jaxcoexist.engine.symbolic.tracing import Arguments, TracedEquations
 
 
-def _fed(equations: TracedEquations, values: dict[str, np.ndarray], N: np.ndarray) -> dict[str, np.ndarray]:
+def fed_by(equations: TracedEquations, values: dict[str, np.ndarray], N: np.ndarray) -> dict[str, np.ndarray]:
     """The entries of the state that these densities would, in time, move away from zero."""
     fed = {name: np.full(shape, name == MIX) for name, shape in equations.state.items()}
     while True:
@@ -60,7 +60,7 @@ def check_absent_is_inert(
         state = {name: np.where(its_own[name], 0, x) for name, x in start.first_state.items()}
         return audit.call(equations, Arguments(values, start.first_N * here, state)).growth[here]
 
-    with_it, without = (_fed(equations, values, N) for N in (np.ones(structure.count), 1.0 * here))
+    with_it, without = (fed_by(equations, values, N) for N in (np.ones(structure.count), 1.0 * here))
     its_own = {name: with_it[name] & ~without[name] for name in with_it}
     before = resident_growth(values)
     for spec in sorted(suspects, key=structure.specs.index):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcoexist.contract.subdivided import MIX
 from jaxcoexist.declared import is_traced
 from jaxcoexist.engine.model_calls import ModelError
 from jaxcoexist.engine.symbolic import numeric
@@ -19,6 +20,8 @@ from jaxcoexist.env import Periodic
 @functools.lru_cache(maxsize=64)
 def steady_clocks(equations: TracedEquations) -> tuple[str, ...]:
     """The variables of a continuous model that move at a constant speed, and so are known beforehand."""
+    if equations.local is not None:
+        return steady_clocks(equations.local)
     graph = Graph()
     slopes = equations.unroll(graph, equations.inputs(graph)).other
 
@@ -26,14 +29,14 @@ def steady_clocks(equations: TracedEquations) -> tuple[str, ...]:
         sources = {source for source, _ in graph.entries(numbers(slopes[name]))}
         return not any(x.startswith(".") or equations.structure.spec(x).varies_as(Periodic) for x in sources)
 
-    plain = (name for name in equations.state if name not in equations.structure.kind.populations)
+    plain = (name for name in equations.state if name not in (MIX, *equations.structure.kind._logged()))
     return tuple(filter(is_steady, plain))
 
 
 @functools.lru_cache(maxsize=64)
 def _pulse_periods(equations: TracedEquations) -> tuple[Graph, list[int]]:
-    graph, structure = Graph(), equations.structure
-    pulses = equations.unroll(graph, equations.inputs(graph)).pulses
+    graph, structure, one = Graph(), equations.structure, equations.local or equations
+    pulses = one.in_full(graph, one.inputs(graph)).pulses
     timing = numbers([(pulse.every, pulse.at) for pulse in pulses])
     for name, _ in sorted(graph.entries(timing)):
         if name.startswith(".") or structure.spec(name).environment is not None:
@@ -42,6 +45,8 @@ def _pulse_periods(equations: TracedEquations) -> tuple[Graph, list[int]]:
                 "time. They must be numbers or constant parameters. For a pulse that happens only sometimes, give it "
                 "a growth of 1 at the other times."
             )
+        if structure.spec(name).patches:
+            raise ModelError(f"Pulses must fall at the same times in every patch, but {name} sets them and differs.")
     if graph.has_opaque(graph.ancestors(timing)):
         raise ModelError(f"In {structure.kind.__name__}.pulses, every and at must be plain arithmetic on parameters.")
     return graph, numbers([pulse.every for pulse in pulses])

@@ -15,10 +15,11 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxcoexist.contract.landscape import Landscape
 from jaxcoexist.contract.model import Arrays, ContinuousModel, Model
 from jaxcoexist.contract.pulse import Pulse
 from jaxcoexist.contract.structure import Structure
-from jaxcoexist.contract.subdivided import MIX
+from jaxcoexist.contract.subdivided import MIX, Subdivided
 from jaxcoexist.engine import model_calls
 from jaxcoexist.engine.model_calls import ModelError
 from jaxcoexist.engine.symbolic import coarse, indexing
@@ -74,9 +75,19 @@ class TracedEquations:
     def spelling(self) -> tuple[object, ...] | None:
         """What identifies these equations to the cache on disk, whatever their class is called."""
         structure = self.structure
-        spec = (structure.count, structure.specs, structure.continuous, tuple(structure.kind.populations))
+        spec = (structure.count, structure.specs, structure.continuous, structure.kind._logged())
         variables = (tuple(self.state), tuple(self.factors), str(self.tree), structure.subdivided, self.local)
         return (self.fingerprint, *spec, variables, has_own_log_growth(structure.kind)) if self.portable else None
+
+    @property
+    def shown(self) -> Shapes:
+        """The shapes of the state as results give it."""
+        kind = self.structure.kind
+        shapes = {name: shape[name in kind._frequencies() :] for name, shape in self.state.items()}
+        if self.local is not None and self.local.structure.subdivided:
+            count, stages = self.local.state[MIX]
+            shapes[MIX] = (count, stages, self.state[MIX][1] // stages)
+        return shapes | {f"{kind._dimension}_density": shapes[MIX]} if issubclass(kind, Subdivided) else shapes
 
     def inputs(self, graph: Graph, present: Any = True) -> Arguments[np.ndarray]:
         """Nodes for the arguments. A parameter's are named after it, and a variable's with a dot in front."""
@@ -92,6 +103,11 @@ class TracedEquations:
     ) -> Outputs[np.ndarray]:
         if self.structure.subdivided and self.bulk > _MOST_ENTRIES:
             return self._stand_in(graph, inputs)
+        return self.in_full(graph, inputs, unopened)
+
+    def in_full(
+        self, graph: Graph, inputs: Arguments[np.ndarray], unopened: Collection[str] = ()
+    ) -> Outputs[np.ndarray]:
         outputs = unroll(graph, self.jaxpr, jax.tree.leaves(inputs), unopened=unopened)
         indexing.refuse(graph.overruns)
         return self.tree.unflatten(outputs)
@@ -167,7 +183,8 @@ def _check_room(structure: Structure, state: Arrays, bulk: int) -> None:
     if bulk > _MOST_ENTRIES and needed > (free := memory_limit()):
         size = f"{structure.count:,} species"
         if structure.subdivided:
-            size = f"{state[MIX].shape[1]:,} {'patches' if structure.local else 'stages or points of its mesh'}"
+            count = structure.kind._spread.count if issubclass(structure.kind, Landscape) else state[MIX].shape[1]
+            size = f"{count:,} {'patches' if structure.local else 'stages or points of its mesh'}"
         raise MemoryError(
             f"One cell of {structure.kind.__name__}, with {size}, needs about {needed / 1e9:,.1f} GB, and "
             f"{free / 1e9:.1f} GB of memory is free. Use fewer."

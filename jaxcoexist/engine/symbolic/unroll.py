@@ -21,6 +21,7 @@ _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "
 _TRUTH_REDUCTIONS = {"reduce_and": "min", "reduce_or": "max"}
 _RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 _STEPS = jaxprs.COMPARISONS | {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
+_KINKS = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min"})
 
 
 def _broadcast(x: Nodes, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any) -> Nodes:
@@ -65,9 +66,9 @@ def unroll(
         # Whoever wrote such a function has vouched for its derivative.
         if equation.primitive.name not in jaxprs.CUSTOM and equation.params.get("name") != jaxprs.SEAMLESS:
             return unrolling.enter(equation, operands)
-        jumps = set(graph.jumps)
+        before = set(graph.jumps), set(graph.kinks)
         results = unrolling.enter(equation, operands)
-        graph.jumps = jumps
+        graph.jumps, graph.kinks = before
         return results
 
     primitive = functools.partial(_apply, graph)
@@ -115,6 +116,8 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Nodes]) -> list[Node
     results = [np.asarray(result)] if result is not None else _opaque(graph, equation, operands)
     if any(map(can_jump, jaxprs.nested(equation))):
         graph.jumps.update(int(number) for nodes in results for number in nodes.ravel())
+    if name in _KINKS and jaxprs.is_float(equation.outvars[0]):
+        graph.kinks.update(int(x) for x in results[0].ravel() if graph.nodes[x].operation in _KINKS)
     return results
 
 

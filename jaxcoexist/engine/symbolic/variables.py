@@ -11,11 +11,13 @@ from jaxcoexist.contract.subdivided import without_mix
 from jaxcoexist.engine.symbolic import audit, numeric
 from jaxcoexist.engine.symbolic.graph import Graph
 from jaxcoexist.engine.symbolic.tracing import TracedEquations, numbers
+from jaxcoexist.env._distributions import Distribution
 
 # At this share of its usual size a variable is all but lost in a difference.
 _RARE = 1e-14
 # And at this share it is below any threshold that has a meaning, and still not zero in float32.
 _NEARLY_ZERO = 1e-33
+_ROUNDINGS = 4
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Uses:
     thresholded: frozenset[str]
     # Other state that stays at zero once it is there, like a population, but was not declared as one.
     undeclared: frozenset[str]
+    # Those among them that stay at 1 too, like a frequency.
+    saturating: frozenset[str]
+    # The populations, declared or not, that nothing brings back from zero.
+    losable: frozenset[str]
+    # Those that a threshold on a random number moves, which may never be crossed in a run.
+    by_chance: frozenset[str]
     # Those that move by a fixed amount, and so never settle.
     clocks: frozenset[str]
     # Those that only keep a record, and never act on the species.
@@ -62,14 +70,24 @@ def uses(equations: TracedEquations) -> Uses:
     own = without_mix(equations.state) if equations.structure.subdivided else equations.state
     jumps = list(graph.jumps.intersection(graph.ancestors(stepping)))
     thresholded = frozenset(name for name in variables(jumps) if _crosses(equations, graph, jumps, name))
-    plain = set(own) - set(equations.structure.kind.populations) - thresholded
+    logged, rest = set(equations.structure.kind._logged()), 0 if equations.structure.continuous else 1
+
+    def stays(name: str, at: float, result: float) -> bool:
+        return _stays(equations, graph, numbers(results.other[name]), {name: at}, result)
+
+    losable = frozenset(name for name in own.keys() - equations.structure.kind._frequencies() if stays(name, 0, 0))
+    undeclared = losable - logged - thresholded
+    random = {spec.name for spec in equations.structure.specs if spec.varies_as(Distribution)}
+    gambles = {jump for jump in jumps if random and any(name in random for name, _ in graph.entries([jump]))}
+    updates = {"N": growth} | {name: numbers([change.get(name) for change in changes]) for name in own}
     return Uses(
         cancelling=tuple(name for name in ("N", *own) if _cancels(equations, graph, stepping, name)),
         switches=variables(jumps),
         thresholded=thresholded,
-        undeclared=frozenset(
-            name for name in plain if _stays_zero(equations, graph, numbers(results.other[name]), name)
-        ),
+        undeclared=undeclared,
+        saturating=frozenset(name for name in undeclared if stays(name, 1, rest)),
+        losable=losable - (thresholded - logged),
+        by_chance=frozenset(name for name, x in updates.items() if gambles and gambles & set(graph.ancestors(x))),
         clocks=frozenset(filter(is_clock, equations.state)),
         idle=frozenset(equations.state) - acting,
     )
@@ -96,9 +114,13 @@ def _crosses(equations: TracedEquations, graph: Graph, jumps: list[int], name: s
     return any(np.any(usual[number] != rare[number]) for number in jumps if usual[number].dtype.kind != "f")
 
 
-def _stays_zero(equations: TracedEquations, graph: Graph, outputs: list[int], name: str) -> bool:
-    usual, gone = (_scaled(equations, graph, outputs, name, factor) for factor in (1, 0))
-    return all(np.all(gone[number] == 0) and np.any(usual[number] != 0) for number in outputs)
+def _stays(equations: TracedEquations, graph: Graph, outputs: list[int], at: dict[str, float], result: float) -> bool:
+    """Whether the outputs all have this result at some variable's value, and not just anywhere."""
+    inputs = audit.points(equations)
+    fixed = inputs | {"." + name: np.full_like(inputs["." + name], x) for name, x in at.items()}
+    usual, there = (numeric.evaluate(graph, outputs, points) for points in (inputs, fixed))
+    slack = _ROUNDINGS * result * np.finfo(inputs[".N"].dtype).eps
+    return all(np.all(abs(there[x] - result) <= slack) and np.any(abs(usual[x] - result) > slack) for x in outputs)
 
 
 def _cancels(equations: TracedEquations, graph: Graph, outputs: list[int], name: str) -> bool:

@@ -119,7 +119,7 @@ class Program(Graph):
         In G Y/(1 + C), G Y is then worked out once, and 1/(1 + C) once a row. That changes the rounding, which a
         threshold would magnify: 49 (1/49) is below 1. So nothing is regrouped if any of it would reach one.
         """
-        self._regrouped, self.jumps = set(), set()
+        self._regrouped, self.jumps, self.kinks = set(), set(), set()
         results = self.call(traced, arguments)
         regrouped, self._regrouped = self._regrouped, None
         thresholds = self.jumps.intersection(self.ancestors(_flat(results)))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float
 
-from jaxcoexist.engine.dynamics.ode import laps, methods
+from jaxcoexist.engine.dynamics.ode import laps, methods, saltation
 from jaxcoexist.engine.dynamics.ode.methods import Slopes, Step, Vector
 from jaxcoexist.engine.dynamics.ode.system import Piece, Scalar, Season, System, joined
 from jaxcoexist.numerics.arrays import choose
@@ -119,7 +119,7 @@ def sizes(system: System, piece: Piece, *ys: Vector) -> Vector:
     size = piece.least
     for y in ys:
         size = jnp.maximum(size, jnp.abs(y))
-    return lax.stop_gradient(jnp.where(system.space.densities, 1, size))
+    return lax.stop_gradient(jnp.where(system.densities, 1, size))
 
 
 def _term_sizes(piece: Piece, terms: jax.Array, h: Scalar) -> jax.Array:
@@ -183,7 +183,7 @@ def _reach(system: System, piece: Piece, before: Vector, after: Vector) -> Scala
     S/(K + S) is near 1 on both sides of zero, so with a tiny K a resource could run out and no error show.
     """
     before, after = lax.stop_gradient((before, after))
-    leaps = jnp.where(system.space.densities, False, (before * after < 0) & (jnp.abs(before) > piece.least))
+    leaps = jnp.where(system.densities, False, (before * after < 0) & (jnp.abs(before) > piece.least))
     return joined([jnp.ones(1), jnp.where(leaps, _TOWARDS_ZERO * before / (before - after), 1)]).min()
 
 
@@ -199,7 +199,13 @@ def attempt(system: System, piece: Piece, leg: Leg, now: Stride) -> Stride:
     """Try one step. The last ends exactly with the leg, and so carries the derivative of the leg's length."""
     is_last = now.pace.h >= leg.length - now.elapsed
     h = jnp.where(is_last, leg.length - now.elapsed, now.pace.h)
-    step = _step(system, piece, _field(system, piece, leg, now.elapsed), now, h)
+    field = _field(system, piece, leg, now.elapsed)
+    step = _step(system, piece, field, now, h)
+    if system.plan.mode.saltation and system.space.uses.switches:
+        jump = saltation.jump(
+            field, lambda t, y: system.thresholds(piece, leg.season, now.elapsed + t, y), now.y, step.y, h
+        )
+        step = step._replace(y=step.y + jump, slopes=field(h, step.y + jump))
     taken = lax.stop_gradient(h)
     excess, error = _errors(system, piece, now, step, jnp.abs(taken))
     reach = _reach(system, piece, now.y, step.y)

@@ -41,6 +41,8 @@ class Signs:
     marks: list[jax.Array] = field(default_factory=list)
     # Differences whose sign is a mark.
     gaps: list[jax.Array] = field(default_factory=list)
+    # Those at which a value can jump, and not only its slope.
+    thresholds: list[jax.Array] = field(default_factory=list)
     # Any other sums and differences, and the arguments of functions that can be steep.
     sums: list[jax.Array] = field(default_factory=list)
     exponents: list[jax.Array] = field(default_factory=list)
@@ -57,6 +59,9 @@ class Signs:
         self.marks += [y.astype(float) for y in results if y.dtype.kind in "biu" or name in _ROUNDINGS]
         if name in jaxprs.COMPARISONS:
             self.gaps.append(jnp.subtract(*jnp.broadcast_arrays(*x)))
+            self.thresholds.append(self.gaps[-1])
+        elif name == "sign":
+            self.thresholds.append(x[0])
         elif name in ("max", "min", "clamp", "reduce_max", "reduce_min", "abs"):
             gaps = _kinks(equation, x, results[0])
             self.gaps += gaps

@@ -62,7 +62,7 @@ def _start(system: System, piece: Piece, y: Vector, pace: Pace) -> Progress:
     sound = (largest(jnp.where(seen == -np.inf, 0, seen), due) < np.inf) & (largest(jnp.minimum(due, 0)) == 0)
     tally = Tally(seen, seen, zero, zero, zero, jnp.where(sound, zero, GAVE_UP))
     integrals = jnp.zeros(piece.terms)
-    passage = piece.origin and Passage(zero, zero, integrals)
+    passage = piece.origin and Passage(zero, zero, zero, integrals)
     return Progress(sound, zero, y, integrals, pace, tally, due, counts, jnp.zeros((), bool), passage)
 
 
@@ -150,7 +150,7 @@ def _arrive(system: System, piece: Piece, route: _Route, before: Progress, end: 
 def _finish(system: System, first: Vector, last: Progress) -> Progress:
     """A density that reaches infinity in finite time is unbounded; any other failure is not a number."""
     soared = (last.tally.failed == STUCK) & (last.y > first + _BLOWN_UP[first.dtype.name])
-    blown_up = system.space.densities & (soared | (last.y > _HUGE))
+    blown_up = system.densities & (soared | (last.y > _HUGE))
     # A product spoils the derivatives too.
     failed = last.tally.failed > 0
     spoilt = jnp.where(failed, np.nan, 1)

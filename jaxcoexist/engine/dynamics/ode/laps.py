@@ -50,6 +50,8 @@ class Passage(NamedTuple):
     time: Scalar
     #: By which it missed the origin, as a share of a step's length.
     gap: Scalar
+    #: How many there have been.
+    times: Scalar
     integrals: Terms
 
 
@@ -73,4 +75,4 @@ def passage(origin: Origin, first: Point, last: Point, earlier: Passage) -> Pass
     gap = jnp.sqrt(lax.stop_gradient((offset * offset).sum() / move))
     passes = (falling > 0) & (rising >= 0) & (gap < _NEAR) & (move > _LEAST_MOVE**2)
     integrals, _ = _cubic(share, first.integrals, last.integrals, [h * end.slopes[1] for end in (first, last)])
-    return choose(passes, Passage(first.time + share * h, gap, integrals), earlier)
+    return choose(passes, Passage(first.time + share * h, gap, earlier.times + 1, integrals), earlier)

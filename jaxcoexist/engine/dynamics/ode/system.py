@@ -91,6 +91,9 @@ def spare(cycles: jax.Array) -> tuple[jax.Array, jax.Array]:
 class System:
     def __init__(self, space: Space) -> None:
         self.space, self.plan = space, space.plan
+        self.layout = space.layout
+        #: Which of its entries are logs.
+        self.densities = self.layout.by_name(space.is_density)
         self._waves = [spec.name for spec in self.plan.structure.specs if spec.varies_as(Periodic)]
         self._schedules = [spec.name for spec in self.plan.structure.specs if spec.varies_as(Steps)]
 
@@ -107,7 +110,7 @@ class System:
         """When each pulse falls in its cycle, and the cycle's length. Neither depends on the state."""
         if not self.plan.structure.pulsed:
             return []
-        _, now = self.evaluate(values, {name: jnp.zeros(shape) for name, shape in self.space.shapes.items()})
+        _, now = self.evaluate(values, {name: jnp.zeros(shape) for name, shape in self.layout.shapes.items()})
         return [(pulse.at, pulse.every) for pulse in model_calls.pulses(now.model, now.N, now.state, now.factors)]
 
     def _recurring(self, piece: Piece) -> list[tuple[Scalar, Scalar]]:
@@ -143,7 +146,7 @@ class System:
             fields = piece.cycles[name]
             before = piece.number * spare(piece.span / fields["period"])[1]
             phases[name] = fields["phase"] + time / fields["period"] + (before - lax.stop_gradient(jnp.floor(before)))
-        clocks, variables = {}, self.space.from_levels(y)
+        clocks, variables = {}, self.layout.unpacked(y)
         if names := steady_clocks(self.plan.equations):
             speeds = self.evaluate(piece.values | held, variables)[0]
             clocks = {name: (variables[name], speeds[name]) for name in names}
@@ -159,8 +162,8 @@ class System:
 
     def slopes(self, piece: Piece, season: Season, elapsed: Scalar, y: Vector) -> Slopes:
         waves, clocks = self._moving(piece, season, elapsed)
-        change, now = self.evaluate(piece.values | season.held | waves, self.space.from_levels(y) | clocks)
-        return self.space.levels(change), piece.observe(now)
+        change, now = self.evaluate(piece.values | season.held | waves, self.layout.unpacked(y) | clocks)
+        return self.layout.packed(change), piece.observe(now)
 
     def next_turn(self, piece: Piece, season: Season, margin: Scalar) -> Scalar:
         """How long until a wave next peaks or bottoms out. In between, it passes any threshold at most once."""
@@ -176,14 +179,14 @@ class System:
         return self.space.as_written(model, variables | moving[1], log=True)
 
     def _signs(self, piece: Piece, season: Season, elapsed: Scalar) -> events.Signs:
-        shapes = {name: jax.ShapeDtypeStruct(s, elapsed.dtype) for name, s in self.space.shapes.items()}
+        shapes = {name: jax.ShapeDtypeStruct(s, elapsed.dtype) for name, s in self.layout.shapes.items()}
         return events.find(self._equations, self._moving(piece, season, elapsed), piece.values | season.held, shapes)
 
     @functools.cached_property
     def _found(self) -> events.Signs:
         plan, zero = self.plan, jax.ShapeDtypeStruct((), jnp.result_type(float))
         values = {spec.name: zero.update(shape=spec.shape) for spec in plan.structure.specs}
-        variables = {name: zero.update(shape=shape) for name, shape in self.space.shapes.items()}
+        variables = {name: zero.update(shape=shape) for name, shape in self.layout.shapes.items()}
         moving = {name: values[name] for name in self._waves}, {n: variables[n] for n in steady_clocks(plan.equations)}
         return jax.eval_shape(functools.partial(events.find, self._equations), moving, values, variables)
 
@@ -217,18 +220,28 @@ class System:
             marks, sums = found.marks, found.sums
         return joined([*marks, *(jnp.where(x > 0, steep, 0) for x in sums if found.exponents or found.divisors)])
 
+    def thresholds(self, piece: Piece, season: Season, elapsed: Scalar, y: Vector) -> jax.Array:
+        """Numbers that change sign where the slopes may jump, whether time or the state moves them."""
+
+        def equations(moving: tuple[Arrays, Arrays], fixed: Arrays, _: None) -> Evaluation:
+            return self._equations(moving, fixed, {})
+
+        waves, clocks = self._moving(piece, season, elapsed)
+        variables = self.space.on_densities(density, self.layout.unpacked(y)) | clocks
+        return joined(events.find(equations, (waves, variables), piece.values | season.held, None).thresholds)
+
     def pulse(self, piece: Piece, season: Season, elapsed: Scalar, y: Vector, number: int) -> tuple[Vector, Terms]:
         """The variables after a pulse, and what it adds to the integrals."""
-        space, logs = self.space, self.space.from_levels(y)
+        space, logs = self.space, self.layout.unpacked(y)
         _, now = self.evaluate(piece.values | season.held | self._moving(piece, season, elapsed)[0], logs)
 
         def growth(model: Model, factors: Arrays) -> jax.Array:
             return safe_log(model_calls.pulses(model, now.N, now.state, factors)[number].growth)
 
         pulse = model_calls.pulses(now.model, now.N, now.state, now.factors)[number]
-        after = logs | space.on_densities(moved, logs, dict(pulse.state or {}))
+        after = logs | space.on_densities(moved, logs, space.followed(dict(pulse.state or {})))
         if not self.plan.mode.clamped:
             grown = logs["N"] + safe_log(space.of_residents(pulse.growth))
             after["N"] = jnp.where(density(logs["N"]) == 0, logs["N"], grown)
         terms = piece.observe(dataclasses.replace(now, growth=safe_log(pulse.growth), pulse=growth))
-        return space.levels(after), terms if piece.of_growth else jnp.zeros_like(terms)
+        return self.layout.packed(after), terms if piece.of_growth else jnp.zeros_like(terms)
