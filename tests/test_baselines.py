@@ -4,15 +4,15 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import slow
 
 import jaxcoexist as jc
 from benchmarks.baselines import arrays, jitted, native
 from benchmarks.workloads import workloads
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("same_float_mode")
-@pytest.mark.parametrize("name", ["G", slow("random"), slow("unshared"), slow("six")])
+@pytest.mark.parametrize("name", ["G", "random", "unshared", "six"])
 def test_baselines_give_the_same_rates(name):
     work = workloads(64)[name]
     cells = work.cells(100, 100)

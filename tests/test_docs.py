@@ -13,7 +13,14 @@ from PIL import Image
 import jaxcoexist as jc
 from docs.site.pictures import BLOCK, FIGURES, PAGES, is_excerpt, pictures_of, run_examples, run_notebook
 
-# From the second on, each notebook has a page of the manual that makes much the same calls.
+COSTLY = (
+    "fitting.md",
+    "derivatives.md",
+    "command-line.md",
+    "theory.md",
+    "stages-and-space.md",
+    "finite-populations.md",
+)
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
@@ -22,7 +29,11 @@ def thumbnail(path):
     return np.asarray(Image.open(path).convert("RGB").resize((24, 16), Image.Resampling.BOX)) / 255
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page, when=page.name in COSTLY) for page in PAGES if BLOCK.search(page.read_text())],
+    ids=lambda page: page.name,
+)
 def test_examples_run_and_give_what_the_page_shows(page, tmp_path):
     cure = "python docs/site/pictures.py brings the page up to date."
     for block, printed in run_examples(page, tmp_path):
@@ -31,7 +42,8 @@ def test_examples_run_and_give_what_the_page_shows(page, tmp_path):
         assert abs(thumbnail(picture) - thumbnail(FIGURES / picture.name)).mean() < 0.02, f"{picture.name}: {cure}"
 
 
-@pytest.mark.parametrize("path", [slow(path, when=path.name >= "2") for path in NOTEBOOKS], ids=lambda path: path.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_run_and_show_their_figures(path):
     def figures(notebook):
         return sum("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))

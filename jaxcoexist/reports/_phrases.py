@@ -15,12 +15,13 @@ ADVICE: dict[int, str] = {
     "Raise burn_in and steps.",
     Status.RESIDENT_DIED_OUT: "A resident cannot persist, so the rate is for invading what was left. With two "
     "species the outcome allows for that. With more, use jc.invasion_graph.",
-    Status.NOT_FINITE: "Growth was zero, negative or undefined, or the equations could not be integrated. Look at "
+    Status.NOT_FINITE: "Growth was negative or undefined, or the equations could not be integrated. Look at "
     "the densities with jc.simulate, and check the equations and the parameters.",
     Status.UNBOUNDED: "A population grew without limit, usually by facilitation. Check that each species limits "
     "itself.",
     Status.ALTERNATIVE_ATTRACTORS: "The answer depends on where the residents start, and the number is for the "
-    "first start. Report the others too: they are in the variables whose names end in by_start.",
+    "first start. Report the others too: they are in the variables whose names end in by_start. If a warning named a "
+    "sum that never changes, eliminate a variable as it says.",
     Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary, widen within. For a niche "
     "difference, one species has no effect on the other.",
     Status.SEVERAL_CROSSINGS: "The rate changes sign more than once in the range. Narrow within to choose one place.",
@@ -30,11 +31,11 @@ ADVICE: dict[int, str] = {
     "the outcome and jc.partition for the mechanisms.",
     Status.NOT_COMPUTED: "The run has not reached these cells. Make the same call with the same store to finish it.",
     Status.TOO_SHORT: "The environment or the community changes so slowly that the run holds too few independent "
-    "spells, and the error is too small. Raise steps.",
-    Status.ROUNDED_TO_ZERO: "A rare population was lost to rounding, so the number is wrong. Name it in the "
-    "model's populations, and write 1 - exp(-x) as -jnp.expm1(-x).",
-    Status.NOT_DEFINED: "The measure has no value here, as under facilitation or with a singular matrix. For niche "
-    'differences, definition="spaak" allows facilitation.',
+    "spells, or a few rare years carry the mean. So the error is too small. Raise steps.",
+    Status.ROUNDED_TO_ZERO: "A rare population or a frequency was lost to rounding, so the number is wrong. Name "
+    "it in the model's populations or frequencies, and write 1 - exp(-x) as -jnp.expm1(-x).",
+    Status.NOT_DEFINED: "There is no such number here. A derivative may be at a kink, a part of the invader may be "
+    'hidden in the state, or a measure may exclude facilitation, which definition="spaak" allows.',
 }
 _OUTCOMES = {
     "coexistence": "each species can invade",

@@ -65,6 +65,7 @@ def test_a_rerun_partition_of_all_pairs(capsys):
     assert main(["plot", "parts.nc", "--select", "invader=a", "--select", "resident=b", "-o", "pair.png"]) == 0
 
 
+@pytest.mark.slow
 def test_verify_prints_verdicts_and_fails_on_a_disagreement(capsys):
     rows, said = table(capsys, "verify", *ANNUALS, "--set", "Y=3", "--vary", "Y1=2:8:2000", "--cells", "3")
     assert (rows.verdict.tolist(), said) == (["agrees"] * 6, "Verdicts: agrees 6.\n")

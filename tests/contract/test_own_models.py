@@ -45,10 +45,15 @@ def test_the_usual_mistakes_are_explained(methods, message):
         jc.sweep(model_with(**methods), {})
 
 
-@pytest.mark.parametrize("continuous", [False, True])
-def test_total_growth_in_place_of_per_capita_is_explained(continuous):
+def test_total_growth_in_place_of_per_capita_is_explained():
+    def total(N, Y):
+        return N * Y / (1 + N.sum())
+
     with pytest.raises(jc.ModelError, match="per capita"):
-        jc.invasion_rates(jc.from_growth(lambda N, Y: N * Y / (1 + N.sum()), Y=[4, 2], continuous=continuous))
+        jc.sweep(jc.from_growth(total, Y=[4, 2], continuous=True))
+    # In a map, a want of mates looks the same.
+    with pytest.warns(UserWarning, match="per capita"):
+        assert (jc.sweep(jc.from_growth(total, Y=[4, 2])).rate == -np.inf).all()
 
 
 def test_a_function_with_the_wrong_arguments_is_explained():

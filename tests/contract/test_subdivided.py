@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import plants, words
-from subdivided import FOUR_PATCHES, LENGTH, LOCAL, SIZES, TABLE, TWO_STAGES, M
+from subdivided import FOUR_PATCHES, LENGTH, LOCAL, SIZES, TABLE, TWO_STAGES
 
 import jaxcoexist as jc
 
@@ -107,10 +107,9 @@ def test_a_wrong_landscape_is_named(arguments, message):
         jc.Landscape(LOCAL, **{"patches": {"Y": TABLE}} | arguments)
 
 
-@pytest.mark.parametrize("model", [TWO_STAGES, FOUR_PATCHES, M.LotkaVolterra(r=1, alpha=1)])
-def test_a_landscape_needs_a_plain_map(model):
-    with pytest.raises(TypeError, match="discrete time with one density a species"):
-        jc.Landscape(model, 3)
+def test_a_landscape_needs_the_model_of_one_patch():
+    with pytest.raises(TypeError, match="the model of one patch"):
+        jc.Landscape(FOUR_PATCHES, 3)
 
 
 def test_a_table_is_matched_by_name_and_can_be_replaced():

@@ -67,7 +67,8 @@ def test_a_tail_that_no_run_can_sample_is_flagged():
 
     model = jc.from_growth(growth, Y=[4.2, 4], z=jc.env.Normal(0, 1), k=1.1)
     for seed in range(4):
-        heavy, light = (jc.sweep(model, {"k": [1.1, 6]}, invaders=1, seed=seed).isel(k=k) for k in range(2))
+        found = jc.sweep(model, {"k": [1.1, 6]}, burn_in=1000, steps=10_000, invaders=1, seed=seed)
+        heavy, light = found.isel(k=0), found.isel(k=1)
         assert (heavy.status.item() != OK, light.status.item()) == (True, OK)
         assert_within(light.rate, np.log(1.05) - 0.05, light.rate_se)
 

@@ -31,6 +31,7 @@ def test_several_keys_need_vmap():
         jc.invasion_rates(annuals(), seed=jax.random.split(jax.random.key(0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("autocorrelation", [0, 0.5])
 def test_the_gradient_passes_through_an_environment(autocorrelation, x64):
     def rate(mu):

@@ -46,7 +46,7 @@ def test_deterministic_errors_cover_a_long_run():
         (plants(Y=[4, 1.21], predator=False), {"burn_in": 0, "steps": 200}, ["not_settled", "ok"], "flagged"),
         (jc.models.BevertonHolt(1, 5, 0, [[1, 2], [2, 1]]), {}, ["ok", "ok"], "priority_effect"),
         (jc.models.BevertonHolt(1, 5, 0, [[2, 1], [1, 2]]), {}, ["ok", "ok"], "coexistence"),
-        (jc.models.BevertonHolt(1, [0, 5], 0, 1), {}, ["not_finite", "resident_died_out"], "flagged"),
+        (jc.models.BevertonHolt(1, [0, 5], 0, 1), {}, ["ok", "resident_died_out"], "exclusion_by_2"),
     ],
 )
 def test_status_and_outcome(model, options, status, outcome):

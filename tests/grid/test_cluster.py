@@ -12,6 +12,7 @@ import jaxcoexist as jc
 from jaxcoexist.grid import cluster, tiles
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker_and_agrees(tmp_path, monkeypatch):
     # Defined here, as in a notebook, so that the workers cannot import it.
     class Mine(jc.Model):

@@ -88,6 +88,7 @@ def test_a_full_disk_leaves_a_store_that_plots_and_resumes(tmp_path, monkeypatch
     assert_same(jc.sweep(FIG_6A, OVER, store=path, **SMALL), jc.sweep(FIG_6A, OVER, **SMALL))
 
 
+@pytest.mark.slow
 def test_killed_and_interrupted_runs_resume_bit_for_bit(tmp_path):
     path, chance = tmp_path / "run.zarr", random.Random(0)
 

@@ -78,7 +78,7 @@ def first_parameter(model):
 
 def test_the_suite_covers_every_model():
     # The structured models have their own tests, in test_structured.py, and those of resources in test_resources.py.
-    plain = {name for name in M.__all__ if not issubclass(getattr(M, name), jc.StructuredModel)}
+    plain = {name for name in M.__all__ if not getattr(M, name).__module__.endswith("_structured")}
     plain = {name for name in plain if not getattr(M, name).__module__.endswith("_resources")}
     assert {type(model).__name__ for model, _ in CASES.values()} == plain
 

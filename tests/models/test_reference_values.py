@@ -107,7 +107,7 @@ def test_edges():
     assert found(s=0).rate[0] == pytest.approx(np.log(4 / 6))
     np.testing.assert_allclose(found(a=0).rate, found(predator=False).rate, atol=1e-12)
     assert words(found(a=0).status) == ["ok", "ok"]
-    assert words(found(G=[0, 0.5], s=0).status) == ["not_finite", "resident_died_out"]
+    assert words(found(G=[0, 0.5], s=0).status) == ["ok", "resident_died_out"]
     np.testing.assert_allclose(found(sp=0, a=0.1).rate, found(predator=False).rate, atol=1e-12)
 
 

@@ -51,6 +51,7 @@ def test_a_seed_bank_follows_its_equations_in_a_varying_environment():
     np.testing.assert_allclose(found.rate, plain_rates(matrices, 2), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [30, slow(200)])
 def test_sizes_give_the_reference_rates_on_any_fine_mesh(points):
     found = jc.sweep(SIZES.replace(stages=jc.Mesh(-3, 6, points)))

@@ -59,6 +59,7 @@ def test_condition_6_under_small_fluctuations(Y1, coexist):
     assert (theory.nonlinearity_margin(model, variances) > 0) == coexist == (jc.sweep(model, {}).outcome == 0)
 
 
+@pytest.mark.slow
 def test_table_2_and_eqs_5_and_6_under_small_variance():
     G = jc.env.LogitNormal(0, 0.3, rho=0.4)
     model, length = plants(G=G, Y=[3.98, 4], predator=False), {"steps": 1_000_000}

@@ -98,6 +98,7 @@ def test_a_where_that_never_switches_leaves_the_derivative_exact():
     assert (words(found.method), found.derivative.item()) == ("autodiff", pytest.approx(-0.5, abs=1e-9))
 
 
+@pytest.mark.slow
 def test_optimize_follows_a_threshold_to_coexistence():
     model = germinating(STEPS["where"], overlap=0.9, c=(1.5, 0))
     assert jc.optimize(model, "c1", bounds={"c1": (-2, 2)}, starts=2, steps=1000, iterations=30).success

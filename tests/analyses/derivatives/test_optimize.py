@@ -19,6 +19,7 @@ def test_the_best_smallest_rate(optimizer, iterations):
     np.testing.assert_allclose(design.rate, jc.sweep(design.model, {}).rate, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_smallest_change():
     design = jc.optimize(MODEL, "Y1", objective="smallest_change", margin=0.01, **QUICK)
     assert design.success

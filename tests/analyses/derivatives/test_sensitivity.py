@@ -101,6 +101,7 @@ def test_a_stiff_continuous_model():
     assert (found.method == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -26,6 +26,7 @@ def test_the_lottery_reference_and_the_sums():
     np.testing.assert_allclose(found.equalizing.sum("invader"), 0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_between_seeds():
     runs = [jc.partition(LOTTERY, seed=seed) for seed in range(60)]
     scatter = np.std([run.contribution for run in runs], axis=0, ddof=1)

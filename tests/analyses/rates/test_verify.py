@@ -13,6 +13,7 @@ def test_sound_rates_agree_and_flagged_ones_are_left_out():
     assert (found.status != 0).any()
 
 
+@pytest.mark.slow
 def test_a_transient_longer_than_the_run_is_found():
     class Fuse(jc.Model):
         harm = jc.per_species(0)
@@ -36,11 +37,13 @@ def test_a_transient_longer_than_the_run_is_found():
     assert found.harm1.values.tolist() == [0, 0.5]
 
 
+@pytest.mark.slow
 def test_the_reference_integrates_differential_equations():
     found = jc.verify(jc.models.LotkaVolterra(r=1, alpha=[[1, 0.5], [0.8, 1]]))
     np.testing.assert_allclose(found.reference.squeeze(), [0.5, 0.2], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_reference_that_is_still_on_its_way_refutes_nothing():
     def growth(N, r, alpha):
         return r * (1 - alpha @ N)

@@ -28,6 +28,7 @@ class Oscillators(jc.ContinuousModel):
         return {"x": x * (1 - x**2 - y**2) - self.speed * y, "y": y * (1 - x**2 - y**2) + self.speed * x}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("periods", "kind", "expected"),
     [

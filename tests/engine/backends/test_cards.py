@@ -64,7 +64,7 @@ WORKS = {
 }
 
 
-@pytest.mark.parametrize("name", [slow(name, when=name not in ("cycles that return", "flow")) for name in WORKS])
+@pytest.mark.parametrize("name", [slow(name, when=name != "cycles that return") for name in WORKS])
 def test_a_card_gives_what_the_cpu_does_in_few_launches(name, traffic):
     found, expected = WORKS[name](**ON_CARD), WORKS[name](device="cpu")
     xr.testing.assert_allclose(found, expected, atol=1e-5 if name == "float32" else 1e-8)
@@ -72,6 +72,7 @@ def test_a_card_gives_what_the_cpu_does_in_few_launches(name, traffic):
     assert 0 < traffic.launches <= 100
 
 
+@pytest.mark.slow
 def test_only_the_results_come_back_from_each_of_two_cards(traffic):
     def sweep():
         return jc.sweep(SEEDS, {"Y2": np.linspace(2, 5, 200)}, device=TWO_CARDS, path="fused", **SHORT)
@@ -84,6 +85,7 @@ def test_only_the_results_come_back_from_each_of_two_cards(traffic):
     assert 0 < traffic.bytes_back <= 64 * 200
 
 
+@pytest.mark.slow
 def test_a_product_that_ends_among_the_subnormal_numbers_is_not_trusted(traffic):
     over = {"Y1": np.geomspace(0.01, 1000, 1024)}
     found = jc.sweep(SEEDS.replace(Y2=1000), over, dtype="float32", **SHORT, **ON_CARD).squeeze()
@@ -105,6 +107,7 @@ def test_small_work_goes_to_the_cpu():
     assert not traffic.launches
 
 
+@pytest.mark.slow
 def test_jax_default_device_is_the_default(traffic):
     with jax.default_device(jax.devices()[2]):
         assert jc.sweep(SEEDS, OVER, path="fused", **SHORT).attrs["device"] == "cpu:2"

@@ -23,6 +23,7 @@ print(json.dumps([rate, sum("compile_duration" in name or "mlir" in name for nam
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["fused", slow("xla")])
 def test_a_new_process_compiles_only_new_equations(path, tmp_path):
     def run(overlap):

@@ -262,6 +262,7 @@ def test_the_doctor_passes_a_healthy_machine(capsys):
     assert report.count("rates agree") >= 6
 
 
+@pytest.mark.slow
 def test_the_doctor_reports_a_path_that_is_wrong(monkeypatch, capsys):
     monkeypatch.setattr(_doctor, "_cases", lambda: [_doctor._Case("small", SEEDS, {"Y1": (2, 4), "Y2": (2, 5)}, 2, 2)])
     monkeypatch.setattr(_doctor, "_RUN", SHORT)

@@ -61,7 +61,7 @@ def has_full_precision(text):
     return all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
-@pytest.mark.parametrize("name", [slow(name, when=name not in ("sweep", "matrix", "continuous")) for name in CALLS])
+@pytest.mark.parametrize("name", [slow(name, when=name not in ("sweep", "matrix")) for name in CALLS])
 def test_every_kernel_lowers_for_cuda(name, monkeypatch, as_on_a_gpu):
     lowered, real = set(), compiling.start
 
@@ -112,7 +112,7 @@ FINISHED = {
 }
 
 
-@pytest.mark.parametrize("name", [slow(name, when=name not in ("random", "flow")) for name in FINISHED])
+@pytest.mark.parametrize("name", [slow(name, when=name != "random") for name in FINISHED])
 def test_the_calls_of_a_gpu_give_the_same_results(name, as_on_a_gpu):
     expected = FINISHED[name]()
     as_on_a_gpu()

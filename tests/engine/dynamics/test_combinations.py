@@ -56,6 +56,7 @@ def test_two_patches_that_swap_their_seasons(path):
     np.testing.assert_allclose(jc.sweep(land, path=path).rate, [0.0321674, -0.0197656], atol=2e-7)
 
 
+@pytest.mark.slow
 def test_a_derivative_by_the_invaders_own_parameter_follows_its_mix():
     found = jc.sensitivity(STRAINS, ["beta1", "beta2"], invaders=1)
     slope = (strain_rate(0.6001, 0.275) - strain_rate(0.5999, 0.275)) / 0.0002

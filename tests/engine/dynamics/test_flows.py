@@ -239,6 +239,7 @@ def test_a_seasonal_chemostat_in_seconds_days_and_years():
         np.testing.assert_allclose(found.rate / unit, [0.03522112, 0.05414318], atol=2e-8)
 
 
+@pytest.mark.slow
 def test_stiff_cells_are_solved_and_leave_the_others_as_they_were():
     model = jc.models.MacArthur(c=[[1, 0.4], [0.5, 1]], m=[0.5, 0.6])
 

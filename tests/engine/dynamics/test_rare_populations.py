@@ -64,6 +64,7 @@ def test_a_large_power_does_not_overflow():
     assert_within(found.rate, np.log(1e3) - 50 / 60 * np.log(1e8), found.rate_se)
 
 
+@pytest.mark.slow
 def test_a_guard_against_zero_is_no_threshold():
     model = host_and_parasitoid(lambda N, x: jnp.where(x > 0, N * (1 - jnp.exp(-x)), 0))
     found = jc.verify(model, invaders=2).squeeze()

@@ -83,6 +83,7 @@ def test_a_helper_that_jax_has_traced_before_is_read_as_it_is_now(through):
         state["overlap"] = 2.0
 
 
+@pytest.mark.slow
 def test_a_captured_array_is_read_afresh_in_either_precision():
     overlap = np.full(2, 0.1)
     model = jc.from_growth(lambda N, Y: Y / (1 + N + overlap * N[::-1]), Y=[5, 5])
