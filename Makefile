@@ -43,6 +43,7 @@ bench: .venv/bench
 	$(BIN)/python -m benchmarks.flows
 	$(BIN)/python -m benchmarks.never_repeating
 	$(BIN)/python -m benchmarks.structure
+	$(BIN)/python -m benchmarks.persistence
 	$(BIN)/python -m benchmarks.in_jax
 
 # It needs Linux, and no GPU.

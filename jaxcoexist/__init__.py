@@ -22,6 +22,7 @@ _HOMES = {
     "StructuredModel": "contract.subdivided",
     "attractor": "analyses.trajectories.attractor",
     "boundary": "analyses.derivatives.boundary",
+    "establishment": "analyses.finite.establishment",
     "explore": "explorer",
     "feasibility": "analyses.communities.feasibility",
     "fit": "fitting",
@@ -35,10 +36,12 @@ _HOMES = {
     "pairwise": "declared",
     "partition": "analyses.mechanisms.partition",
     "per_species": "declared",
+    "persistence": "analyses.finite.persistence",
     "report": "reports",
     "sensitivity": "analyses.derivatives.sensitivity",
     "shared": "declared",
     "simulate": "analyses.trajectories.simulate",
+    "singular_strategies": "analyses.derivatives.strategies",
     "statistics": "analyses.trajectories.statistics",
     "subset": "analyses.communities.subset",
     "summarize": "summaries",
@@ -62,6 +65,9 @@ if _TYPE_CHECKING:
     from jaxcoexist.analyses.derivatives.boundary import boundary as boundary
     from jaxcoexist.analyses.derivatives.optimize import optimize as optimize
     from jaxcoexist.analyses.derivatives.sensitivity import sensitivity as sensitivity
+    from jaxcoexist.analyses.derivatives.strategies import singular_strategies as singular_strategies
+    from jaxcoexist.analyses.finite.establishment import establishment as establishment
+    from jaxcoexist.analyses.finite.persistence import persistence as persistence
     from jaxcoexist.analyses.mechanisms.niche import niche_differences as niche_differences
     from jaxcoexist.analyses.mechanisms.partition import partition as partition
     from jaxcoexist.analyses.rates.invasion import invasion_rates as invasion_rates

@@ -23,6 +23,7 @@ class Status(IntEnum):
     TOO_SHORT = 11
     ROUNDED_TO_ZERO = 12
     NOT_DEFINED = 13
+    LOWER_BOUND = 14
 
 
 def flag_attributes(names: type[IntEnum] | list[str], dtype: Any = np.int8) -> dict[str, Any]:

@@ -78,7 +78,7 @@ def summary_table(summary: xr.Dataset) -> pd.DataFrame:
 
 
 def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, level: float = 0.95) -> xr.Dataset:
-    """Summarise a result over its draws: the ``probability`` of each outcome, and an interval for each number.
+    """Summarise a result over its draws: the ``probability`` of each outcome or kind, and intervals for numbers.
 
     ``dims`` are the dimensions of the draws, by default "chain" and "draw". Numbers get the dimension
     ``statistic``: lower, median, upper and mean. Every draw counts towards the probabilities, flagged ones
@@ -92,8 +92,8 @@ def summarize(result: xr.Dataset, dims: str | Sequence[str] | None = None, *, le
         raise ValueError(f"level must be between 0 and 1, but got {level}.")
     flagged = result.status != Status.OK
     summary: dict[Hashable, xr.DataArray] = {"flagged": flagged.mean(names)}
-    if "outcome" in result:
-        shares = {word: (result.outcome == code).mean(names) for code, word in flag_names(result.outcome).items()}
+    for answer in (result[name] for name in ("outcome", "kind") if name in result):
+        shares = {word: (answer == code).mean(names) for code, word in flag_names(answer).items()}
         summary["probability"] = xr.concat(
             list(shares.values()), xr.DataArray(list(shares), dims="outcome", name="outcome")
         )

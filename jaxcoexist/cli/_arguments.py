@@ -58,7 +58,12 @@ def _ends(text: str) -> list[float]:
     return [float(word) for word in text.split(":")]
 
 
+def _numbers(text: str) -> float | list[float]:
+    return [float(word) for word in text.split(",")] if "," in text else float(text)
+
+
 # Each flag is passed to the analysis as the keyword of the same name, unless _commands renames it.
+# One that has another meaning for some command is listed again, after that command's name.
 _FLAGS: dict[str, _Flag] = {
     "starts": {"type": int, "metavar": "N", "help": "try N starting states and flag alternative attractors"},
     "tolerance": {"type": float, "help": "stop as soon as the result is this accurate"},
@@ -66,7 +71,7 @@ _FLAGS: dict[str, _Flag] = {
     "absent": {"type": _words, "metavar": "A,B", "help": "species to leave out"},
     "wrt": {"action": "append", "metavar": "NAME", "help": "differentiate by this parameter (repeatable)"},
     "window": {"type": float, "help": "relative half-width of the slope used in chaos (default 0.02)"},
-    "parameter": {"required": True, "metavar": "NAME", "help": "the parameter to solve for"},
+    "parameter": {"required": True, "metavar": "NAME", "help": "the parameter to solve for, or the trait that evolves"},
     "within": {"type": _ends, "metavar": "LOW:HIGH", "help": "the range to search"},
     "method": {"choices": ["exact", "rerun", "quadratic", "approximate"]},
     "by": {
@@ -78,6 +83,12 @@ _FLAGS: dict[str, _Flag] = {
     "definition": {"choices": ["spaak", "godoy-levine", "sensitivity"], "type": _hyphenated},
     "community": {"action": "store_true", "help": "each species against all the others, not in pairs"},
     "size": {"type": count, "metavar": "N", "help": "every set of N species: 2 for pairs, 3 for triplets"},
+    "founders": {"type": count, "metavar": "N", "help": "the individuals that arrive (default 1)"},
+    "offspring": {"choices": ["poisson", "geometric"], "help": "how an individual's offspring vary (default poisson)"},
+    "persistence size": {"type": float, "help": "the individuals in a unit of density (default 100)"},
+    "replicates": {"type": count, "metavar": "N", "help": "runs of each cell (default 1000)"},
+    "initial": {"type": _numbers, "metavar": "N1,N2", "help": "starting densities, in place of the settled ones"},
+    "points": {"type": count, "metavar": "N", "help": "the most strategies in a cell (default 5)"},
     "cells": {"type": count, "metavar": "N", "help": "how many cells to check (default 16)"},
     "comparison": {"choices": ["simple", "scaled"]},
     "of": {"action": "append", "metavar": "NAME", "help": "a quantity such as P or log(G1) (repeatable)"},
@@ -95,6 +106,9 @@ ANALYSES = {
     "simulate": ("densities through time", ("absent",)),
     "statistics": ("means and covariances in a community", ("of", "absent")),
     "attractor": ("a community's attractor and Lyapunov exponent", ("absent", "starts")),
+    "establishment": ("the chance that a few founders get in", ("founders", "offspring", "invaders")),
+    "persistence": ("the time until a finite community loses a species", ("size", "replicates", "initial")),
+    "singular-strategies": ("where a trait's evolution stops or branches", ("parameter", "within", "points")),
 }
 
 
@@ -244,7 +258,7 @@ def parser() -> argparse.ArgumentParser:
     for name, (summary, flags) in ANALYSES.items():
         command = commands.add_parser(name, help=summary, description=summary.capitalize() + ".", epilog=_EXAMPLE)
         for flag in flags:
-            command.add_argument(f"--{_hyphenated(flag)}", **_FLAGS[flag])
+            command.add_argument(f"--{_hyphenated(flag)}", **_FLAGS.get(f"{name} {flag}", _FLAGS[flag]))
         _add_model(command)
         _add_run(command)
         writers.append(command)
@@ -254,6 +268,7 @@ def parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--select", action="append", default=[], metavar="DIMENSION=VALUE", help="fix a dimension at its nearest value"
     )
+    plot.add_argument("--pip", action="store_true", help="draw a sweep as a pairwise invasibility plot")
     doctor = commands.add_parser("doctor", help="check and time this machine's CPU and GPUs")
     for command in (*writers, plot):
         command.add_argument("--force", action="store_true", help="overwrite files that exist")

@@ -69,7 +69,7 @@ def _plot(options: argparse.Namespace) -> None:
             result = result.isel({dim: int(abs(result[dim].values - wanted).argmin())})
             if not math.isclose(result[dim].item(), wanted):
                 print(f"Drawing the nearest value, {dim} = {result[dim].item():g}.", file=sys.stderr)
-    _output.write(path, options.force, functools.partial(_pictures.draw, result))
+    _output.write(path, options.force, functools.partial(_pictures.draw, result, as_pip=options.pip))
 
 
 @contextlib.contextmanager

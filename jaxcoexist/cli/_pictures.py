@@ -52,6 +52,12 @@ _PICTURES: dict[tuple[str, bool], list[Picture | None]] = {
     ("niche_differences", True): [plot.wedge],
     ("feasibility", True): [_summarised("omega")],
     ("simulate", False): [plot.trajectory, plot.bifurcation],
+    ("establishment", False): [None, plot.establishment, plot.establishment],
+    ("establishment", True): [_summarised("probability")],
+    ("persistence", False): [None, plot.persistence, plot.persistence],
+    ("persistence", True): [_summarised("time")],
+    ("singular_strategies", False): [None, plot.strategies],
+    ("singular_strategies", True): [_summarised("trait")],
 }
 
 
@@ -75,9 +81,10 @@ def choose(analysis: str, sizes: Mapping[str, int] | Mapping[Hashable, int]) -> 
     return chosen
 
 
-def draw(result: xr.Dataset, path: Path) -> None:
+def draw(result: xr.Dataset, path: Path, *, as_pip: bool = False) -> None:
     matplotlib.use("agg")
-    choose(result.attrs["analysis"], result.status.sizes)(result)
+    picture = plot.pip if as_pip else choose(result.attrs["analysis"], result.status.sizes)
+    picture(result)
     plt.savefig(path, dpi=150)
 
 

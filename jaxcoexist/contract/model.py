@@ -43,6 +43,9 @@ class Model(Declared):
     >>> [round(float(rate), 3) for rate in jc.invasion_rates(Hassell(Y=[4, 2]))]
     [0.693, -0.693]
 
+    For ``establishment`` and ``persistence``, a method ``survivors(self, factors)`` may give the part of ``growth``
+    that is an individual's own chance to survive the year.
+
     Every model also takes ``species``: a list of names, or a count. It is otherwise inferred from the
     parameters, and is 2 if they are all single numbers.
     """

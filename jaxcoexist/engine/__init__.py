@@ -4,8 +4,8 @@ An analysis makes a ``Community``, and hands ``evaluate`` a ``Job``: a function 
 records, and turns them into results. ``docs/architecture.md`` follows a number from here to the back ends.
 """
 
-from jaxcoexist.engine import compiling, devices, model_calls, progress, reference
-from jaxcoexist.engine.backends import approval
+from jaxcoexist.engine import compiling, devices, individuals, model_calls, progress, reference
+from jaxcoexist.engine.backends import approval, threads
 from jaxcoexist.engine.backends.threads import cores
 from jaxcoexist.engine.community import Community, Key, TracedModel, stagger
 from jaxcoexist.engine.conserved import conserved_total
@@ -95,6 +95,7 @@ __all__ = [
     "evaluate_settled",
     "function_digest",
     "hidden_part",
+    "individuals",
     "is_symmetric",
     "long_run_rate",
     "model_calls",
@@ -110,6 +111,7 @@ __all__ = [
     "seed_words",
     "stagger",
     "take_rows",
+    "threads",
     "trace_equations",
     "uses",
     "warn_of_unseen_years",

@@ -109,6 +109,8 @@ def run_on(
     return fold.unfold_all(results)
 
 
-def evaluate_settled(job: Job, community: Community, values: Values, settings: Settings) -> Results:
+def evaluate_settled(
+    job: Job, community: Community, values: Values, settings: Settings, initial: Mapping[str, np.ndarray] | None = None
+) -> Results:
     """``evaluate``, for as long as each cell needs."""
-    return run_on(functools.partial(evaluate, job, community), community, values, settings)
+    return run_on(functools.partial(evaluate, job, community, initial=initial), community, values, settings)

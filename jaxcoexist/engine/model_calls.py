@@ -23,6 +23,7 @@ from jaxcoexist.contract.subdivided import (
     Staged,
     StructuredModel,
     Subdivided,
+    unless_negative,
     without_mix,
 )
 from jaxcoexist.declared import is_traced, suggest
@@ -51,6 +52,8 @@ _ADVICE = (
         "turns a model value into a Python number, as float() and the math module do. Use jax.numpy",
     ),
 )
+# Growth that was worked out another way may fall short of its survivors by so many roundings.
+_ROUNDINGS = 64
 LIBRARIES = tuple(str(Path(module.__file__ or "").parent) for module in (jax, np))
 
 
@@ -86,6 +89,7 @@ def _call(model: Model, method: str, *arguments: Any) -> Any:
 
 
 def _signature(method: str) -> str:
+    method = "growth" if method == "survivors" else method
     declared = getattr(ContinuousStructuredModel, method, None) or getattr(StructuredModel, method)
     return f"({', '.join(inspect.signature(declared).parameters)})"
 
@@ -167,7 +171,31 @@ def growth(model: Model, limiting: Arrays, log: bool) -> jax.Array:
     """The growth factor, or with ``log`` its logarithm, which in continuous time is the rate itself."""
     if isinstance(model, Subdivided) and not log:
         return carry(model, transitions(model, limiting), limiting[MIX], slice(None))[0]
-    method = "log_growth" if log else "growth"
+    return _by_species(model, "log_growth" if log else "growth", limiting)
+
+
+def has_survivors(kind: type[Model]) -> bool:
+    """A method that is inherited from above the model's own ``growth`` is part of other equations."""
+    if not inspect.isfunction(getattr(kind, "survivors", None)):
+        return False
+    owners = [next(base for base in kind.__mro__ if name in vars(base)) for name in ("survivors", "growth")]
+    return issubclass(*owners)
+
+
+def survivors(model: Model, limiting: Arrays) -> jax.Array:
+    return _by_species(model, "survivors", limiting)
+
+
+def survival_and_fecundity(model: Model, limiting: Arrays, growth: jax.Array) -> tuple[jax.Array | None, jax.Array]:
+    """The two parts of ``growth``. The first is None if the model has none. The second is NaN if they are absurd."""
+    if not has_survivors(type(model)):
+        return None, unless_negative(growth)
+    survival = survivors(model, limiting)
+    is_valid = (survival >= 0) & (survival <= 1) & (survival <= growth * (1 + _ROUNDINGS * jnp.finfo(growth.dtype).eps))
+    return survival, jnp.where(is_valid, jnp.maximum(growth - survival, 0), np.nan)
+
+
+def _by_species(model: Model, method: str, limiting: Arrays) -> jax.Array:
     result = _call(model, method, limiting)
     count = len(model.species)
     shape = jnp.shape(jnp.asarray(result)) if is_traced(result) or np.asarray(result).dtype.kind in "fiu" else None

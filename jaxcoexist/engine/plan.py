@@ -56,6 +56,8 @@ class Mode:
     stiff: bool = False
     #: The caller may differentiate the run in reverse mode.
     reversible: bool = False
+    #: Work every environment out in the cell, which may then draw years of its own.
+    own_years: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,8 @@ class Plan:
 
     def draws_ahead(self, spec: ParameterSpec) -> bool:
         """Whether an environment's values are the same in every cell, and so are worked out once for all."""
-        return not spec.varies_as(Cycle) and all(override.parameter != spec.name for override in self.overrides)
+        is_swept = any(override.parameter == spec.name for override in self.overrides)
+        return not (is_swept or spec.varies_as(Cycle) or self.mode.own_years)
 
     def robust(self, *, differentiated: bool = False) -> Plan:
         """The plan for cells that this one fails on. Diffrax cannot differentiate a stage that fails in any cell."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -42,6 +42,8 @@ SAMPLES = 8
 _SAMPLES_A_TICK = 64
 # The numbers that an estimator holds at once, and how many it makes of each level and each interpolated cell.
 _VALUES_A_PART, _PASSES = 2**19, 6
+# To go backwards, the carry is kept at so many places, and what lies between them is run again.
+_CARRIES_KEPT = 128
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,21 @@ class Run:
         driver.advance(timeline.burn_in)
         return _joined(driver.calls(range(timeline.blocks.stop)))
 
+    def record_backwards(self, recorder: Recorder) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
+        """Each block after the burn-in and its record, from the last. Memory does not grow with the years."""
+        simulation = Simulation(self.plan, observers=())
+        driver, recording = self.driver(simulation), self.driver(dataclasses.replace(simulation, record=recorder))
+        driver.advance(driver.timeline.burn_in)
+        for block, recording.carry in _in_reverse(driver, range(driver.timeline.blocks.stop)):
+            yield block, _joined(recording.calls(range(block, block + 1)))
+
+    def driver(self, process: Process, extras: CellArrays | None = None) -> Driver:
+        """For a process of one step a year."""
+        return self._driver(process, self.plan, self._timeline(self.plan), extras)
+
+    def years(self, plan: Plan) -> Years:
+        return Years(plan, self._leaves, self.community.order, seed_words(self.settings.seed))
+
     def perturbed(
         self, counted: Bool[np.ndarray, "variable 1 row"], years: int
     ) -> tuple[Float[np.ndarray, "batch 1 row"], Float[np.ndarray, "time variable column row"]]:
@@ -145,7 +162,7 @@ class Run:
 
     def in_each_cell(self, function: Callable[[Arrays, Arrays], Tree], extras: CellArrays) -> Tree:
         """A function of a cell's first parameters and of the extras."""
-        driver = self._driver(AtStart(self.plan, function), self.plan, self._timeline(self.plan), extras)
+        driver = self.driver(AtStart(self.plan, function), extras)
         return driver.read(driver.carry.own)
 
     @property
@@ -182,8 +199,7 @@ class Run:
         return {name: np.asarray(x, self.settings.dtype) for name, x in self.community.model.leaves.items()}
 
     def _timeline(self, plan: Plan, *, steps_a_year: int = 1, windows: int = 0, unrelated: bool = False) -> Timeline:
-        years = Years(plan, self._leaves, self.community.order, seed_words(self.settings.seed))
-        return Timeline(self.schedule, years, steps_a_year, windows, unrelated)
+        return Timeline(self.schedule, self.years(plan), steps_a_year, windows, unrelated)
 
     def _driver(
         self, process: Process, plan: Plan, timeline: Timeline, extras: CellArrays | None = None, bulk: int = 1
@@ -213,6 +229,16 @@ class Run:
 
 def _joined(records: Iterable[Tree]) -> Tree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *records)
+
+
+def _in_reverse(driver: Driver, blocks: range) -> Iterator[tuple[int, Carry]]:
+    """Each block and the carry at its start. The driver is at the start of the first."""
+    stride, starts = math.ceil(len(blocks) / _CARRIES_KEPT), []
+    for first in blocks[::stride]:
+        starts.append((range(first, min(first + stride, blocks.stop)), driver.carry))
+        driver.advance(starts[-1][0])
+    for part, driver.carry in reversed(starts):
+        yield from _in_reverse(driver, part) if stride > 1 else [(part.start, driver.carry)]
 
 
 def _small_parts(group: Group, interpolated: int) -> list[Group]:

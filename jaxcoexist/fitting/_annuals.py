@@ -128,6 +128,9 @@ def model_class(community: Community) -> type[Model]:
         def growth(self, factors: Arrays) -> jax.Array:
             return self.s * (1 - self.G) + self.G * _seeds(community, self, factors["seedlings"])
 
+        def survivors(self, factors: Arrays) -> jax.Array:
+            return self.s * (1 - self.G)
+
         def generation_time(self) -> jax.Array:
             return 1 / (1 - self.s * (1 - self.G))
 

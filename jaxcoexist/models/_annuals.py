@@ -40,9 +40,15 @@ class BevertonHolt(_Annual):
     def growth(self, factors: Arrays) -> jax.Array:
         return self.s * (1 - self.G) + self.G * self.Y / up_to_its_pole(1 + self.alpha @ factors["seedlings"])
 
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return self.s * (1 - self.G)
+
 
 class Ricker(_Annual):
     """N_i' = N_i [s_i (1 - G_i) + G_i Y_i exp(-Σ_j α_ij G_j N_j)]."""
 
     def growth(self, factors: Arrays) -> jax.Array:
         return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-(self.alpha @ factors["seedlings"]))
+
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return self.s * (1 - self.G)

@@ -41,6 +41,9 @@ class Lottery(Model):
     def growth(self, factors: Arrays) -> jax.Array:
         return 1 - self.death + self.birth / factors["C"]
 
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return 1 - self.death
+
     def generation_time(self) -> jax.Array:
         return 1 / self.death
 
@@ -92,6 +95,9 @@ class Leslie(Model):
     def growth(self, factors: Arrays) -> jax.Array:
         crowding = (1 + self.gamma @ factors["adults"]) * (1 + self.alpha @ factors["juveniles"])
         return 1 - self.death + self.theta * self.birth / crowding
+
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return 1 - self.death
 
     def generation_time(self) -> jax.Array:
         return 1 / self.death

@@ -81,6 +81,9 @@ class SeedPredation(_WithPredator):
         escape = jnp.exp(-factors["A"]) if self.predator else 1
         return self.s * (1 - self.G) + self.G * self.Y * jnp.exp(-factors["C"]) * escape
 
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return self.s * (1 - self.G)
+
     def advance(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         if not self.predator:
             return {}
@@ -148,6 +151,9 @@ class Perennial(_WithPredator):
 
     def growth(self, factors: Arrays) -> jax.Array:
         return self.sA + self.R * jnp.exp(-factors["C"]) * (jnp.exp(-factors["A"]) if self.predator else 1)
+
+    def survivors(self, factors: Arrays) -> jax.Array:
+        return self.sA
 
     def advance(self, N: jax.Array, state: Arrays, factors: Arrays) -> Arrays:
         if not self.predator:

@@ -3,6 +3,8 @@
 from jaxcoexist.plot._bars import contributions, elasticities, intervals, probabilities
 from jaxcoexist.plot._classes import patch_density, stage_mix
 from jaxcoexist.plot._communities import invasion_graph
+from jaxcoexist.plot._evolution import pip, strategies
+from jaxcoexist.plot._finite import establishment, persistence
 from jaxcoexist.plot._fits import fitted, residuals
 from jaxcoexist.plot._lines import bifurcation, contribution_lines, derivatives, rates, thresholds, trajectory
 from jaxcoexist.plot._maps import region, sensitivity_map
@@ -15,16 +17,20 @@ __all__ = [
     "contributions",
     "derivatives",
     "elasticities",
+    "establishment",
     "fitted",
     "intervals",
     "invasion_graph",
     "patch_density",
+    "persistence",
+    "pip",
     "probabilities",
     "rates",
     "region",
     "residuals",
     "sensitivity_map",
     "stage_mix",
+    "strategies",
     "thresholds",
     "trajectory",
     "triangle",

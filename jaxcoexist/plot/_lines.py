@@ -14,7 +14,7 @@ from jaxcoexist.plot import _style as style
 from jaxcoexist.status import Status
 
 
-def _bands(
+def bands(
     result: xr.Dataset, name: str, by: str, label: Callable[[Hashable], str], ylabel: str, ax: Axes | None
 ) -> Axes:
     """A line with its 95% band for each entry of ``by``, and a cross on every flagged point."""
@@ -40,7 +40,7 @@ def _bands(
 def rates(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The invasion rates of a sweep along one parameter, with 95% bands."""
     style.need(result, "rate", "sweep")
-    ax = _bands(result, "rate", "invader", style.species, "invasion rate", ax)
+    ax = bands(result, "rate", "invader", style.species, "invasion rate", ax)
     ax.axhline(0, color="grey", linewidth=0.6)
     return ax
 
@@ -48,7 +48,7 @@ def rates(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def thresholds(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The thresholds of ``boundary`` along one parameter, with 95% bands."""
     title = style.need(result, "threshold", "boundary").attrs.get("long_name", "threshold")
-    return _bands(
+    return bands(
         result, "threshold", "invader", lambda label: f"{style.species(label)} invading", style.text(title), ax
     )
 
@@ -57,7 +57,7 @@ def derivatives(result: xr.Dataset, invader: Hashable = None, *, ax: Axes | None
     """The derivatives of one invader's rate, by default the first's, along one parameter, with 95% bands."""
     style.need(result, "derivative", "sensitivity")
     one = style.one_of(result, "invader", invader)
-    return _bands(
+    return bands(
         one, "derivative", "parameter", style.text, f"derivative of {style.species(one.invader.item())}'s rate", ax
     )
 
@@ -66,7 +66,7 @@ def contribution_lines(result: xr.Dataset, invader: Hashable = None, *, ax: Axes
     """The mechanisms of one invader, by default the first, along one parameter, with their total."""
     unit = style.need(result, "contribution", "partition").attrs.get("long_name", "").partition(", ")[2]
     one = style.one_of(result, "invader", invader)
-    ax = _bands(
+    ax = bands(
         one, "contribution", "mechanism", style.text, f"contribution for {style.species(one.invader.item())} {unit}", ax
     )
     total = one.rate.squeeze()

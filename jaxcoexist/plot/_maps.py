@@ -24,11 +24,11 @@ _CROSSES = 24
 _CELLS_THINNER_THAN_A_LINE = 200
 
 
-def _plane(result: xr.Dataset, dims: list[str]) -> xr.Dataset:
+def as_plane(result: xr.Dataset, dims: list[str]) -> xr.Dataset:
     return style.only(result, ["invader"]).sortby(dims).transpose(*dims[::-1], ...)
 
 
-def _frame(ax: Axes, plane: xr.Dataset, x: str, y: str) -> None:
+def frame(ax: Axes, plane: xr.Dataset, x: str, y: str) -> None:
     ax.set(xlabel=style.axis_label(plane, x), ylabel=style.axis_label(plane, y))
     ax.set(xscale=style.scale(plane[x]), yscale=style.scale(plane[y]))
     ax.set(xlim=plane[x].values[[0, -1]], ylim=plane[y].values[[0, -1]])
@@ -36,7 +36,7 @@ def _frame(ax: Axes, plane: xr.Dataset, x: str, y: str) -> None:
 
 def _zero_contours(ax: Axes, result: xr.Dataset, dims: list[str], k: int, label: str) -> list[Artist]:
     """The k-th set of contours, and its legend entry if there are any. Two attractors give two boundaries."""
-    plane = style.keeping(_plane(result, dims), "invader")
+    plane = style.keeping(as_plane(result, dims), "invader")
     surfaces = [plane.rate]
     if "rate_by_start" in plane and (alternatives := plane.status == Status.ALTERNATIVE_ATTRACTORS).any():
         ends = (plane.rate_by_start.min("start"), plane.rate_by_start.max("start"))
@@ -86,7 +86,7 @@ def _fill_outcomes(ax: Axes, plane: xr.Dataset, dims: list[str]) -> list[Artist]
 
 def _hatch_coexistence(ax: Axes, result: xr.Dataset, dims: list[str], colour: str, label: str) -> list[Artist]:
     """Contours alone do not say on which side of them the species coexist."""
-    plane = _plane(result, dims)
+    plane = as_plane(result, dims)
     if "outcome" not in plane or not (inside := plane.jc.mask("coexistence")).any():
         return []
     area = ax.contourf(
@@ -114,7 +114,7 @@ def region(
     Flagged cells are pale and crossed. A sweep with ``starts`` gets a contour for each of two attractors.
     """
     dims = style.grid_axes(style.need(result, "rate", "sweep"), 2, ["invader"])
-    ax, plane = style.axes(ax), _plane(result, dims)
+    ax, plane = style.axes(ax), as_plane(result, dims)
     handles = _fill_outcomes(ax, plane, dims) if fill else []
     for k, (name, scenario) in enumerate([(label, result), *(overlay or {}).items()]):
         if set(style.grid_axes(style.need(scenario, "rate", "sweep"), 2, ["invader"])) != set(dims):
@@ -122,7 +122,7 @@ def region(
         handles += _zero_contours(ax, scenario, dims, k, name)
         if k and fill:
             handles += _hatch_coexistence(ax, scenario, dims, _LINES[k % len(_LINES)], name)
-    _frame(ax, plane, *dims)
+    frame(ax, plane, *dims)
     if legend and handles:
         style.legend_beside(ax, handles)
     return ax
@@ -141,7 +141,7 @@ def sensitivity_map(
     style.need(result, name, "sensitivity")
     result = style.one_of(style.one_of(result, "parameter", parameter), "invader", invader)
     dims = style.grid_axes(result[name], 2)
-    ax, plane = style.axes(ax), _plane(result, dims)
+    ax, plane = style.axes(ax), as_plane(result, dims)
     x, y = (plane[dim].values for dim in dims)
     flagged = plane.status.values != Status.OK
     values = np.ma.masked_where(flagged, plane[name].values)
@@ -164,7 +164,7 @@ def sensitivity_map(
                 rasterized=True,
             )
         )
-    _frame(ax, plane, *dims)
+    frame(ax, plane, *dims)
     if handles:
         ax.legend(
             handles=handles,

@@ -29,9 +29,16 @@ def describe(result: xr.Dataset) -> Report:
     named = not all(isinstance(label, int) for label in labels)
     who = phrases.listed(list(map(str, labels))) if named else f"{len(labels)} species"
     title = f"{attributes['analysis']} of {attributes['model']}, with {who}"
+    if attributes["analysis"] == "singular_strategies" and "trait" in result and "point" in result.dims:
+        result = _without_spare_points(result)
     if "statistic" in result.coords or "flagged" in result:
         return Report(f"Summary of {attributes['draws']:,} draws: {title}", [_setting(result), *_summary(result)])
     return Report(title, [_setting(result), *findings(result)])
+
+
+def _without_spare_points(result: xr.Dataset) -> xr.Dataset:
+    used = result.trait.notnull().any([dim for dim in result.trait.dims if dim != "point"])
+    return result.isel(point=slice(max(int(used.sum()), 1)))
 
 
 def findings(result: xr.Dataset) -> list[Block]:
@@ -71,10 +78,15 @@ def _setting(result: xr.Dataset) -> str:
     if varied := [_varied(result, name) for name in json.loads(attributes["over"])]:
         sentences.append(f"The run varies {phrases.listed(varied, 4)}.")
     chosen = json.loads(attributes["arguments"])
-    options = [f"{name}={_value(x)}" for name, x in chosen.items() if x and name != "invaders" and x != 1]
+    options = [
+        f"{name}={_value(x)}" for name, x in chosen.items() if x and name not in ("invaders", "survivors") and x != 1
+    ]
     options += [f"{name}={attributes[name]}" for name in ("burn_in", "steps", "seed")]
     options += [] if attributes["dtype"] == "float64" else [f"dtype={attributes['dtype']}"]
-    return " ".join([*sentences, f"Its settings are {phrases.listed(options)}."])
+    sentences.append(f"Its settings are {phrases.listed(options)}.")
+    if "survivors" in chosen and not chosen["survivors"]:
+        sentences.append("The model has no survivors, so all of its growth counts as offspring.")
+    return " ".join(sentences)
 
 
 def _varied(result: xr.Dataset, name: str) -> str:

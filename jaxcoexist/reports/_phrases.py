@@ -14,7 +14,8 @@ ADVICE: dict[int, str] = {
     Status.NOT_SETTLED: "The residents were still changing when the run ended, so the number is provisional. "
     "Raise burn_in and steps.",
     Status.RESIDENT_DIED_OUT: "A resident cannot persist, so the rate is for invading what was left. With two "
-    "species the outcome allows for that. With more, use jc.invasion_graph.",
+    "species the outcome allows for that. With more, use jc.invasion_graph. For jc.persistence, the start lacks a "
+    "species; give initial to see how long it would last.",
     Status.NOT_FINITE: "Growth was negative or undefined, or the equations could not be integrated. Look at "
     "the densities with jc.simulate, and check the equations and the parameters.",
     Status.UNBOUNDED: "A population grew without limit, usually by facilitation. Check that each species limits "
@@ -22,9 +23,11 @@ ADVICE: dict[int, str] = {
     Status.ALTERNATIVE_ATTRACTORS: "The answer depends on where the residents start, and the number is for the "
     "first start. Report the others too: they are in the variables whose names end in by_start. If a warning named a "
     "sum that never changes, eliminate a variable as it says.",
-    Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary, widen within. For a niche "
+    Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary or jc.singular_strategies, "
+    "widen within. For a niche "
     "difference, one species has no effect on the other.",
-    Status.SEVERAL_CROSSINGS: "The rate changes sign more than once in the range. Narrow within to choose one place.",
+    Status.SEVERAL_CROSSINGS: "There are more changes of sign in the range than the result has room for. Narrow "
+    "within to choose among them, or for jc.singular_strategies raise points.",
     Status.JUMP: "The rate jumps here, at a threshold or as the residents change their behaviour. Sweep across "
     "this place with starts=8 to see both sides.",
     Status.NOT_AT_EQUILIBRIUM: "The measure needs residents at equilibrium, and these fluctuate. Use jc.sweep for "
@@ -36,6 +39,8 @@ ADVICE: dict[int, str] = {
     "it in the model's populations or frequencies, and write 1 - exp(-x) as -jnp.expm1(-x).",
     Status.NOT_DEFINED: "There is no such number here. A derivative may be at a kink, a part of the invader may be "
     'hidden in the state, or a measure may exclude facilitation, which definition="spaak" allows.',
+    Status.LOWER_BOUND: "Some replicates still had every species when the run ended, so the true mean time is longer. "
+    "Raise steps, or use a smaller size.",
 }
 _OUTCOMES = {
     "coexistence": "each species can invade",
@@ -52,6 +57,10 @@ MEANINGS = {
     "equalizing": "one invader's contribution less that mean; if positive, the mechanism favours that species over "
     "the others",
     "elasticity": "the parameter times the derivative; a 1% rise in the parameter adds a hundredth of it to the rate",
+    "lost_first": "the share of the losses in which a species went first, alone or in a tie",
+    "censored": "the number of replicates that still had every species at the end",
+    "curvature": "negative where no nearby mutant can invade; evolution approaches where its sum with "
+    "cross_curvature is negative",
     "lyapunov": "how fast two nearly equal starts drift apart; it is positive in chaos",
 }
 _MOST_DIGITS = 6

@@ -66,7 +66,7 @@ def _default_range(parameter: Parameter, value: float) -> tuple[float, float]:
     return max(value - reach, parameter.low), min(value + reach, parameter.high)
 
 
-def _scan(model: Model, name: str, target: Target, within: Any) -> Scan:
+def scan_of(model: Model, name: str, target: Target, within: Any) -> Scan:
     whole = np.ravel(split(model)[1][target.leaf])
     value = float(np.mean(whole[list(target.entries)]))
     ends = as_numbers("within", _default_range(target.parameter, value) if within is None else within)
@@ -126,7 +126,7 @@ def boundary(
     for leaf, entries in [*axes.parse(model, over).settings, *((t.leaf, t.entries) for t in others.values())]:
         if leaf == target.leaf and set(entries) <= set(target.entries):
             raise ValueError(f"{parameter} is the parameter to solve for, so it cannot also be in over or wrt.")
-    scan, tolerance = _scan(model, parameter, target, within), positive_number("tolerance", tolerance)
+    scan, tolerance = scan_of(model, parameter, target, within), positive_number("tolerance", tolerance)
     variables = {
         **with_error("threshold", ("invader",), f"{parameter} at which the invasion rate is zero"),
         "crossings": Variable(("invader",), "changes of sign in the range searched", np.int16),

@@ -87,7 +87,7 @@ def _initial_by_class(model: Subdivided, given: Any) -> Arrays:
     return jax.device_get(model_calls.total_and_mix(model, jax.numpy.asarray(N).reshape(len(N), -1)))
 
 
-def _initial(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
+def initial_values(model: Model, structure: Structure, given: Mapping[str, Any]) -> Arrays:
     if not isinstance(given, Mapping):
         raise TypeError(f'initial must be a dict such as {{"N": [1, 0.01]}}, but got {given!r}.')
     equations = trace_equations(structure)
@@ -164,7 +164,10 @@ def simulate(
     whole_number("simulate's steps", settings.steps, 1, _MOST_MOMENTS // samples)
     left_out = selection.positions(model, absent)
     with devices.on_host():
-        start, equations = _initial(model, structure, {} if initial is None else initial), trace_equations(structure)
+        start, equations = (
+            initial_values(model, structure, {} if initial is None else initial),
+            trace_equations(structure),
+        )
     moments = settings.steps * samples + 1
     time = settings.burn_in + (np.arange(moments) / samples if samples > 1 else np.arange(moments))
     coords: dict[str, Any] = {"time": time, "species": list(model.species)}

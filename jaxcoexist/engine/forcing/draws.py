@@ -37,7 +37,7 @@ def _threefry(key: Words, counter: Words) -> Words:
     return left, right
 
 
-def _bits(seed: UInt32[Array, " 2"], stream: str, years: Int[np.ndarray, " year"], shape: tuple[int, ...]) -> Array:
+def bits(seed: UInt32[Array, " 2"], stream: str, years: Int[np.ndarray, " year"], shape: tuple[int, ...]) -> Array:
     """32 bits for each year and entry, whatever the precision."""
     zero = np.zeros((1, 1), np.uint32)
     key = _threefry((seed[None, :1], seed[None, 1:]), (zero, zero + (zlib.crc32(stream.encode()) >> 1)))
@@ -47,13 +47,13 @@ def _bits(seed: UInt32[Array, " 2"], stream: str, years: Int[np.ndarray, " year"
 
 
 def uniform(seed: UInt32[Array, " 2"], stream: str, years: Int[np.ndarray, " year"]) -> Float[Array, " year"]:
-    return (_bits(seed, stream, years, ()) >> 8).astype(float) / 2**24
+    return (bits(seed, stream, years, ()) >> 8).astype(float) / 2**24
 
 
 def normal(
     seed: UInt32[Array, " 2"], stream: str, years: Int[np.ndarray, " year"], shape: tuple[int, ...]
 ) -> Float[Array, "year ..."]:
-    bits = _bits(seed, stream, years, shape)
+    word = bits(seed, stream, years, shape)
     # The lowest bit is the sign, so both tails keep full resolution in float32.
-    lower_tail = special(bits).ndtri(((bits >> 1).astype(float) + 0.5) / 2.0**32)
-    return library(bits).where(bits % 2 == 1, lower_tail, -lower_tail)
+    lower_tail = special(word).ndtri(((word >> 1).astype(float) + 0.5) / 2.0**32)
+    return library(word).where(word % 2 == 1, lower_tail, -lower_tail)

@@ -192,15 +192,23 @@ def _check_room(structure: Structure, state: Arrays, bulk: int) -> None:
 
 
 def _unseen_parts(structure: Structure, jaxpr: ClosedJaxpr, arguments: Arguments[Any]) -> list[ClosedJaxpr]:
-    """What some kernels use beyond the equations: generation times, and the rules of custom derivatives."""
+    """What some kernels use beyond the equations: generation times, survivors and the rules of custom derivatives."""
     parts = []
     # A mistake in one of these is reported by the analysis that needs it.
     with contextlib.suppress(Exception):
         parts.append(captured.trace(lambda v: structure.build(v).generation_time(), arguments.parameters)[0])
+    with contextlib.suppress(Exception):
+        if model_calls.has_survivors(structure.kind):
+            parts.append(captured.trace(functools.partial(_survivors, structure), arguments)[0])
     if any(one.primitive.name.startswith("custom") for top in jaxpr.eqns for one in jaxprs.nested(top)):
         with contextlib.suppress(Exception):
             parts.append(jax.make_jaxpr(lambda x: jax.jvp(lambda y: everything(structure, *y), (x,), (x,)))(arguments))
     return parts
+
+
+def _survivors(structure: Structure, arguments: Arguments[jax.Array]) -> jax.Array:
+    model = structure.build(arguments.parameters)
+    return model_calls.survivors(model, model_calls.factors(model, arguments.N, arguments.state))
 
 
 _REPEATABLE: set[str] = set()

@@ -1,0 +1,99 @@
+"""Second derivatives of a mutant's rate, from a small square of mutants and residents that share their years."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcoexist.contract.names import Target
+from jaxcoexist.engine import (
+    INVADER_GROWTH,
+    Batches,
+    Community,
+    Job,
+    Key,
+    Results,
+    Run,
+    Settings,
+    Values,
+    evaluate,
+    long_run_rate,
+    overriding,
+    rounding,
+    run_on,
+)
+
+_OFFSETS = np.arange(-2, 3)
+#: Weights on the square, as (resident, mutant).
+Stencil = Float[np.ndarray, "5 5"]
+
+
+class Trait(NamedTuple):
+    """A parameter in which the first species is a mutant of the second, and the values at which it is scanned."""
+
+    target: Target
+    scan: np.ndarray
+
+    def key(self, species: int) -> Key:
+        return self.target.leaf, (species,)
+
+    def set(self, values: Values, *, mutant: np.ndarray, resident: np.ndarray) -> Values:
+        return overriding(values, {self.key(0): mutant, self.key(1): resident})
+
+    def step(self, x: np.ndarray) -> np.ndarray:
+        """Half of the scan's own, or less near an end of the parameter's range."""
+        room = np.minimum(x - self.target.parameter.low, self.target.parameter.high - x)
+        return np.minimum(np.interp(x, self.scan, np.gradient(self.scan)) / 2, room / 4)
+
+
+def _stencils(centre: int, reach: int) -> dict[str, Stencil]:
+    """In steps, for a point on the diagonal."""
+    middle, above, below = (1.0 * (centre + k == _OFFSETS) for k in (0, reach, -reach))
+    slope = (above - below) / (2 * reach)
+    own, cross = np.outer(middle, (above - 2 * middle + below) / reach**2), np.outer(slope, slope)
+    return {"curvature": own, "cross_curvature": cross, "convergence": own + cross}
+
+
+def _by_batch(run: Run) -> Results:
+    """With plain means, whose chance parts cancel in a difference."""
+    found = run.totals(INVADER_GROWTH)
+    batches = Batches.of(found.sums[:, 0], run.schedule)
+    return long_run_rate(found, run.plan, run.schedule) | {
+        "mean": batches.mean,
+        "departures": batches.departures / (max(len(batches.lengths) - 1, 1) * run.schedule.steps) ** 0.5,
+        "numerical_error": found.numerical_error + rounding(batches.mean),
+    }
+
+
+def _on_square(community: Community, trait: Trait, values: Values, settings: Settings) -> Results:
+    x = values[trait.key(1)][..., None, None]
+    step, others = trait.step(x), {key: value[..., None, None] for key, value in values.items()}
+    square = trait.set(others, mutant=x + step * _OFFSETS, resident=x + step * _OFFSETS[:, None])
+    found = evaluate(Job(_by_batch), community, square, settings)
+
+    def weighted(stencil: Stencil) -> np.ndarray:
+        return (found["mean"] * stencil / step**2).sum(axis=(-2, -1))
+
+    results = {"status": found["status"].max(axis=(-2, -1))}
+    for name, fine in _stencils(0, 1).items():
+        # Halving the step takes away three quarters of the bias.
+        correction = (fine - _stencils(0, 2)[name]) / 3
+        weights = (fine + correction) / step**2
+        chance = np.linalg.norm((found["departures"] * weights[..., None]).sum(axis=(-3, -2)), axis=-1)
+        numerical = (found["numerical_error"] * abs(weights)).sum(axis=(-2, -1))
+        results[name] = weighted(fine + correction)
+        results[f"{name}_se"] = np.hypot(chance, weighted(correction)) + numerical
+        results[f"{name}_slope"] = weighted(_stencils(1, 1)[name] - _stencils(-1, 1)[name]) / (2 * step[..., 0, 0])
+    return results
+
+
+def curvatures(
+    community: Community, values: Values, settings: Settings, trait: Trait, x: np.ndarray, error: np.ndarray
+) -> Results:
+    """``curvature``, ``cross_curvature`` and their sum ``convergence``, at a trait ``x`` that has this ``error``."""
+    work = functools.partial(_on_square, community, trait)
+    found = run_on(work, community, trait.set(values, mutant=x, resident=x), settings)
+    return found | {f"{k}_se": np.hypot(found[f"{k}_se"], found[f"{k}_slope"] * error) for k in _stencils(0, 1)}

@@ -1,0 +1,1 @@
+"""Populations of whole individuals: whether they get in, and how long they last."""
