@@ -12,7 +12,7 @@ from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.fold import Results, Values, overriding
 from jaxcoexist.engine.hidden import hidden_part
 from jaxcoexist.engine.plan import START
-from jaxcoexist.engine.settings import Settings
+from jaxcoexist.engine.settings import Settings, unseen_kinds
 from jaxcoexist.status import Status
 
 # A conserved total is tried again with the residents starting this many times as dense.
@@ -31,6 +31,8 @@ def with_doubts(
         return results | blank | {"status": np.full_like(results["status"], Status.NOT_DEFINED)}
     if "rate_se" not in results:
         return results
+    if unseen_kinds(community.leaves, settings.steps):
+        results = _flagged(results, np.ones((), bool), Status.TOO_SHORT)
     if (unseen := tails.unseen_years(community, values, settings.steps)).any():
         results = _flagged(results, unseen > tails.MATTERS * results["rate_se"] + _MARGIN, Status.TOO_SHORT)
     if settings.conserved and (apart := _depends_on_total(results, again(_denser(community, values)))).any():

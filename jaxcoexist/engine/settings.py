@@ -63,21 +63,31 @@ def run_length(model: Model, burn_in: Any, steps: Any) -> tuple[int, int]:
 
 
 def chances(leaves: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """For each series, the share of the years that each of its rows takes, without the rows that never come."""
-    weights = {name.partition(".")[0]: x for name, x in leaves.items() if name.endswith(".weights")}
-    return {name: x[x > 0] / x.sum() for name, x in weights.items() if not is_traced(x)}
+    """For each series, how often a year begins a spell of each of its rows, without the rows that never come."""
+    found = {}
+    for name in (leaf.removesuffix(".weights") for leaf in leaves if leaf.endswith(".weights")):
+        weights, transition = leaves[f"{name}.weights"], leaves.get(f"{name}.transition", np.zeros((1, 1)))
+        if not is_traced((weights, transition)):
+            entries = weights / weights.sum() * (1 - np.diag(transition))
+            found[name] = entries[entries > 0] if entries.any() else np.ones(1)
+    return found
+
+
+def unseen_kinds(leaves: Mapping[str, Any], steps: int) -> dict[str, float]:
+    """The error knows only the years that came. These series have a kind, of this chance, that may well not come."""
+    least = {name: x.min() for name, x in chances(leaves).items() if x.min() * len(x) < 0.5}
+    return {name: chance for name, chance in least.items() if chance * steps < _LEAST_SIGHTINGS}
 
 
 def warn_of_unseen_years(model: Model, steps: int) -> None:
-    """The error knows only the years that came. A rare kind can matter and yet not come."""
-    for name, shares in chances(split(model)[1]).items():
-        if shares.min() * steps < _LEAST_SIGHTINGS and shares.min() * len(shares) < 0.5:
-            warnings.warn(
-                f"The rarest year of {name} is expected {shares.min() * steps:.2g} times in {steps:,} steps, too few "
-                f"for the errors to allow for it. Use steps={math.ceil(_LEAST_SIGHTINGS / shares.min())} or more.",
-                stacklevel=2,
-            )
-            return
+    for name, chance in unseen_kinds(split(model)[1], steps).items():
+        warnings.warn(
+            f"The rarest year of {name} is expected {chance * steps:.2g} times in {steps:,} steps, counting a spell "
+            f"as one. That is too few for the errors to allow for it. Use steps={math.ceil(_LEAST_SIGHTINGS / chance)} "
+            "or more.",
+            stacklevel=2,
+        )
+        return
 
 
 def seed_words(seed: int | jax.Array) -> Array:

@@ -55,7 +55,7 @@ def _by_inversion(u: Array, chance_of_zero: Array, ratio: Callable[[Array], Arra
         chance = chance * ratio(k)
         return left - chance, chance, jnp.where(left > 0, k, count), k + 1
 
-    first = u - chance_of_zero, chance_of_zero, jnp.zeros_like(u), jnp.ones(())
+    first: tuple[Array, ...] = u - chance_of_zero, chance_of_zero, jnp.zeros_like(u), jnp.ones(())
     return lax.while_loop(lambda state: (state[0] > 0).any(), more, first)[2]
 
 
@@ -73,7 +73,8 @@ def _by_rejection(
         accepted = (k >= 0) & (v <= height(k) * (a * tail**2 + b))
         return stream, wanted & ~accepted, jnp.where(wanted, k, count)
 
-    stream, _, count = lax.while_loop(lambda state: state[1].any(), again, (stream, wanted, jnp.zeros_like(centre)))
+    first: tuple[Array, ...] = stream, wanted, jnp.zeros_like(centre)
+    stream, _, count = lax.while_loop(lambda state: state[1].any(), again, first)
     return stream, count
 
 

@@ -22,10 +22,10 @@ ADVICE: dict[int, str] = {
     "itself.",
     Status.ALTERNATIVE_ATTRACTORS: "The answer depends on where the residents start, and the number is for the "
     "first start. Report the others too: they are in the variables whose names end in by_start. If a warning named a "
-    "sum that never changes, eliminate a variable as it says.",
+    "sum that never changes, eliminate a variable as it says. If a resident lives only from a denser start, as under "
+    "an Allee effect, give the model such a start.",
     Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary or jc.singular_strategies, "
-    "widen within. For a niche "
-    "difference, one species has no effect on the other.",
+    "widen within. For a niche difference, one species has no effect on the other.",
     Status.SEVERAL_CROSSINGS: "There are more changes of sign in the range than the result has room for. Narrow "
     "within to choose among them, or for jc.singular_strategies raise points.",
     Status.JUMP: "The rate jumps here, at a threshold or as the residents change their behaviour. Sweep across "

@@ -43,9 +43,8 @@ def with_other_state(model: Model, verdict: Verdict, settings: Settings, *, most
             None, f"{verdict.reason}, but that ignores what happens where {' or '.join(names)} is all but lost"
         )
     wider = decide(survey(_promoted(model, shapes), settings), [*model.species, *labels], needed=count)
-    return (
-        verdict if wider.permanent else Verdict(wider.permanent, f"with {', '.join(names)} as species, {wider.reason}")
-    )
+    loss = f"once {' or '.join(names)} can be lost too, which the graph of the species alone does not show"
+    return verdict if wider.permanent else Verdict(wider.permanent, f"{loss}, {wider.reason}")
 
 
 @seamless

@@ -212,7 +212,9 @@ def _flag_undefined(windows: _Windows, found: Results, centres: np.ndarray, over
     # At an end, a stage or a patch can be cut off from the rest, and a root has an infinite slope.
     singular = (at_low | at_high) & (community.structure.subdivided | (found["method"] == 1))
     acting = np.array([community.matters(override) for override in overrides])
-    wanted = (singular | [community.can_kink(x) for x in overrides]) & acting & (found["status"] == Status.OK)
+    # The two sides of a threshold may meet in a kink. Under noise, too few years would switch to show it.
+    kinks = [community.can_kink(x) or (community.can_jump(x) and not community.structure.random) for x in overrides]
+    wanted = (singular | kinks) & acting & (found["status"] == Status.OK)
     for place, slopes in windows._replace(width=windows.width / _NARROWER, points=_FEW_POINTS).where(wanted):
         undefined = np.select([at_low[place], at_high[place]], [slopes.steep_below, slopes.steep_above], slopes.kink)
         found["status"][place] = np.where(wanted[place] & undefined, Status.NOT_DEFINED, found["status"][place])
@@ -253,6 +255,7 @@ def _derivatives(
     if points == POINTS:
         _flag_undefined(windows, found, np.stack(centres, -1), overrides)
 
+    found["status"][rates["rate"] == -np.inf] = Status.NOT_DEFINED
     failed = ~np.isfinite(found["value"]) | ~finite
     blank = failed | (found["status"] == Status.NOT_DEFINED)
     return found | {

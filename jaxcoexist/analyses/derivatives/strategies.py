@@ -159,7 +159,7 @@ def singular_strategies(
     if count < 2 or target.species_axes != 1 or target.shape != (count,) or len(target.entries) != count:
         raise ValueError(
             "singular_strategies needs two species or more, of which the first is a mutant of the second, and a "
-            f'parameter with one value a species, named without a species as in "G". {parameter!r} of this model is not.'
+            f'parameter with one value a species, named whole as in "G". {parameter!r} of this model is not.'
         )
     if any(leaf == target.leaf and set(entries) <= {0, 1} for leaf, entries in axes.parse(model, over).settings):
         raise ValueError(f"{parameter} is the trait that evolves, so it cannot also be in over.")

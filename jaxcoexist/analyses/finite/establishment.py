@@ -17,7 +17,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.finite.demography import survivors_digest
 from jaxcoexist.analyses.rates.invasion import invader_rate
 from jaxcoexist.analyses.rates.sweep import rate_variables
-from jaxcoexist.contract.model import Model
+from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import (
     Batches,
     Community,
@@ -34,7 +34,7 @@ from jaxcoexist.engine import (
 )
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
-from jaxcoexist.grid.tiles import Analysis, Arrays, Tile, with_error
+from jaxcoexist.grid.tiles import Analysis, Tile, with_error
 from jaxcoexist.status import Status
 
 OFFSPRING = ("poisson", "geometric")
@@ -52,7 +52,7 @@ class _Founding(NamedTuple):
     offspring: str
 
 
-def _vital_rates(dynamics: Dynamics, values: dict[str, jax.Array], variables: dict[str, jax.Array]) -> Arrays:
+def _vital_rates(dynamics: Dynamics, values: Arrays, variables: Arrays) -> Arrays:
     now, plan = dynamics.moment(values, variables), dynamics.plan
     growth = jnp.exp(now.growth) if plan.mode.log_space else now.growth
     survival, fecundity = model_calls.survival_and_fecundity(now.model, now.factors, growth)
@@ -74,7 +74,7 @@ def _backwards(founding: _Founding, arrays: tuple[jax.Array, Arrays]) -> tuple[j
     return jax.lax.scan(earlier, (lasts, jnp.zeros_like(lasts)), years, reverse=True)[0]
 
 
-def _through(founding: _Founding, lasts: Float[np.ndarray, "2 cell"], years: Arrays, dtype: str) -> list[np.ndarray]:
+def _through(founding: _Founding, lasts: Float[np.ndarray, "2 cell"], years: Results, dtype: str) -> list[np.ndarray]:
     def part(first: int) -> tuple[jax.Array, jax.Array]:
         arrays = jax.tree.map(lambda x: x[:, first : first + _CELLS], (lasts, years))
         if missing := _CELLS - arrays[0].shape[1]:
@@ -102,7 +102,7 @@ def _probability(founding: _Founding, run: Run) -> Results:
     return {"probability": high.mean, "probability_se": high.error(run.plan) + abs(high.mean - low.mean)}
 
 
-def _establishment_tile(founding: _Founding, invaders: list[int], tile: Tile) -> Arrays:
+def _establishment_tile(founding: _Founding, invaders: list[int], tile: Tile) -> Results:
     job = Job(lambda run: invader_rate(run) | _probability(founding, run), weight=_WEIGHT, runs=3)
     found = tile.stack(lambda j: evaluate_settled(job, Community(tile.traced, j), tile.values, tile.settings), invaders)
     undefined = np.isnan(found["probability"]) & ~np.isnan(found["rate"])

@@ -73,7 +73,7 @@ def _summary(fate: individuals.Fate, status: np.ndarray) -> Results:
 def _lifetimes(experiment: _Experiment, years: int, run: Run) -> Results:
     fates = functools.partial(individuals.fates, size=experiment.size, replicates=experiment.replicates, years=years)
     if experiment.initial is not None:
-        return _summary(fates(run, individuals.first_starts(run, experiment.replicates)), np.int8(Status.OK))
+        return _summary(fates(run, individuals.first_starts(run, experiment.replicates)), np.array(Status.OK))
     path = run.totals(EVERY_GROWTH)
     settling = assess(path.history, run.plan, run.schedule)
     found = _summary(fates(run, individuals.settled_starts(run, experiment.replicates)), settling.status)
@@ -90,9 +90,9 @@ def _persistence_tile(experiment: _Experiment, tile: Tile) -> Arrays:
 
 
 def _start(model: Model, initial: object, size: float) -> Arrays:
-    is_by_variable = isinstance(initial, Mapping) and not set(initial) & set(model.species)
+    given = initial if isinstance(initial, Mapping) and not set(initial) & set(model.species) else {"N": initial}
     with devices.on_host():
-        start = initial_values(model, split(model)[0], initial if is_by_variable else {"N": initial})
+        start = initial_values(model, split(model)[0], given)
     if np.any(start.get("N", np.inf) * size < 0.5):
         raise ValueError(
             f"initial gives a species no individual, since its density times size={size:g} rounds to 0. Raise either."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.rates import outcomes
 from jaxcoexist.analyses.rates.invasion import INVASION
 from jaxcoexist.analyses.rates.sweep import rate_variables
+from jaxcoexist.analyses.rates.viability import with_evidence
 from jaxcoexist.contract.model import Model
 from jaxcoexist.engine import (
     START,
@@ -122,9 +124,9 @@ _VARIABLES = rate_variables("invader", "resident") | {
 def _pairs_tile(tile: Tile) -> Arrays:
     def rates(pair: Pair) -> list[Arrays]:
         masked = selection.should_mask(pair.model, math.prod(tile.shape))
-        return [
-            evaluate_settled(INVASION, pair.community(k, masked=masked), pair.values, tile.settings) for k in range(2)
-        ]
+        community = functools.partial(pair.community, masked=masked)
+        both = [evaluate_settled(INVASION, community(k), pair.values, tile.settings) for k in range(2)]
+        return with_evidence(both, community, pair.values, tile.settings)
 
     results = pair_matrix(tile, rates, _VARIABLES)
     both = (np.stack([results[name], np.swapaxes(results[name], -1, -2)], -1) for name in ("rate", "rate_se", "status"))

@@ -14,6 +14,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.rates import outcomes
 from jaxcoexist.analyses.rates.invasion import INVASION
 from jaxcoexist.analyses.rates.shortcuts import rates_to_tolerance
+from jaxcoexist.analyses.rates.viability import with_evidence
 from jaxcoexist.contract.model import Model
 from jaxcoexist.declared import positive_number
 from jaxcoexist.engine import Community, Values, evaluate_settled, run_on
@@ -48,7 +49,10 @@ def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile:
         rate, error, status = (np.stack([one[name] for one in runs], -1) for name in ("rate", "rate_se", "status"))
         return runs[0] | {"status": selection.status_of_starts(status, (rate, error)), "rate_by_start": rate}
 
-    results = tile.stack(one, invaders)
+    found = tile.each(one, invaders)
+    if count == len(invaders) == 2:
+        found = with_evidence(found, lambda k: Community(tile.traced, invaders[k]), tile.values, tile.settings)
+    results = tile.stacked(found)
     if invaders == list(range(count)):
         results["outcome"] = outcomes.classify(results["rate"], results["rate_se"], results["status"])
     return results

@@ -141,7 +141,7 @@ class Space:
         nudged, first = dict(variables), 1
         for name, x in sorted(variables.items()):
             step, first = _NUDGE[x.dtype.name] * irregular(x, first), first + x.size
-            if self.is_density(name):
+            if self.is_density(name) and name not in self.plan.structure.kind._frequencies():
                 nudged[name] = x * (1 - step)
             elif name not in self.uses.switches | self.uses.clocks:
                 nudged[name] = x * (1 - step) + jnp.where(x == 0, step, 0)

@@ -53,6 +53,8 @@ def _shaken(model: Model, name: str, x: jax.Array, noise: jax.Array) -> jax.Arra
     if name == MIX:
         shares = x * (1 + noise) + _LEAST
         return shares / shares.sum(axis=-1, keepdims=True)
+    if name in model._frequencies():
+        x = jnp.where(jnp.isinf(x), -jnp.sign(x) * math.log(_LEAST), x)
     if name in ("N", *model._logged()):
         return x + noise - _NOISE / 2
     # Towards zero, since the variable may be a fraction that must not pass 1.

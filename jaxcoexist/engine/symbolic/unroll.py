@@ -22,6 +22,7 @@ _TRUTH_REDUCTIONS = {"reduce_and": "min", "reduce_or": "max"}
 _RUNNING = {"cumsum": "add", "cumprod": "mul", "cummax": "max", "cummin": "min"}
 _STEPS = jaxprs.COMPARISONS | {"sign", "floor", "ceil", "round", "rem", "argmax", "argmin"}
 _KINKS = frozenset({"max", "min", "abs", "clamp", "reduce_max", "reduce_min"})
+_ORDERINGS = frozenset({"sort", "top_k", "cummax", "cummin"})
 
 
 def _broadcast(x: Nodes, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: Any) -> Nodes:
@@ -118,6 +119,8 @@ def _apply(graph: Graph, equation: JaxprEqn, operands: list[Nodes]) -> list[Node
         graph.jumps.update(int(number) for nodes in results for number in nodes.ravel())
     if name in _KINKS and jaxprs.is_float(equation.outvars[0]):
         graph.kinks.update(int(x) for x in results[0].ravel() if graph.nodes[x].operation in _KINKS)
+    if name in _ORDERINGS and jaxprs.is_float(equation.outvars[0]):
+        graph.kinks.update(results[0].ravel().tolist())
     return results
 
 

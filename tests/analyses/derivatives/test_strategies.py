@@ -1,0 +1,91 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxcoexist as jc
+from tests.helpers import LOTTERY, assert_within, words
+
+
+class Tuned(jc.Model):
+    x = jc.per_species()
+    theta = jc.shared()
+    d = jc.shared(0, 1)
+
+    def initial(self):
+        return {"N": 0.5}
+
+    def _births(self):
+        return jnp.exp(-((self.x - self.theta) ** 2) / 2)
+
+    def factors(self, N, state):
+        return {"C": jnp.sum(self._births() * N) / (1 - (1 - self.d) * N.sum())}
+
+    def growth(self, factors):
+        return 1 - self.d + self._births() / factors["C"]
+
+
+def quadratic(N, x, own, cross):
+    """A mutant y among residents x has the rate own (y² - x²)/2 + cross (y - x) x."""
+    y = x[:, None]
+    return jnp.exp(1 - N.sum() + (own * (y**2 - x**2) / 2 + cross * (y - x) * x) @ N)
+
+
+def hills(N, x, Y):
+    return Y * jnp.exp(0.3 * jnp.cos(x)) / (1 + N.sum())
+
+
+QUADRATIC = jc.from_growth(quadratic, x=[0, 0], own=1, cross=1)
+HILLS = jc.from_growth(hills, x=[0, 0], Y=[3, 3])
+
+
+def test_the_lottery_branches_once_the_years_vary_enough():
+    sigma, model = np.array([1, 1.25**0.5, 1.5]), Tuned(x=0, theta=jc.env.Normal(0, 1), d=0.2)
+    found = jc.singular_strategies(model, "x", {"theta.sigma": sigma}, within=(-1, 1)).sel(point=1)
+    assert_within(found.trait, 0, found.trait_se)
+    assert_within(found.curvature, 0.2 * (0.8 * sigma**2 - 1), found.curvature_se)
+    assert_within(found.cross_curvature, -0.16 * sigma**2, found.cross_curvature_se)
+    assert words(found.kind) == ["stable", "undecided", "branching"]
+
+
+def test_every_kind():
+    found = jc.singular_strategies(QUADRATIC, "x", {"own": [-1, 1], "cross": [-2, 2]}, within=(-0.3, 0.4), points=1)
+    assert words(found.kind.squeeze()) == [["stable", "garden_of_eden"], ["branching", "repellor"]]
+    np.testing.assert_allclose(found.curvature - found.own, 0, atol=1e-6)
+    np.testing.assert_allclose(found.cross_curvature - found.cross, 0, atol=1e-6)
+
+
+def test_several_points_in_order_and_none():
+    found = jc.singular_strategies(HILLS, "x", within=(-1, 7))
+    np.testing.assert_allclose(found.trait, [0, np.pi, 2 * np.pi, np.nan, np.nan], atol=1e-7)
+    assert words(found.kind) == ["stable", "repellor", "stable", "none", "none"]
+    assert found.status == 0
+    assert "NaN" not in str(jc.report(found))
+    assert jc.singular_strategies(HILLS, "x", within=(-1, 7), points=2).status == jc.Status.SEVERAL_CROSSINGS
+    assert jc.singular_strategies(HILLS, "x", within=(1, 2)).status == jc.Status.NO_CROSSING
+
+
+def test_a_trait_that_cannot_persist_has_no_strategy(tmp_path):
+    found = jc.singular_strategies(HILLS, "x", {"Y": [1, 3]}, within=(-1, 7), tile=1, store=tmp_path / "run.zarr")
+    assert words(found.kind[0]) == ["stable", "stable", "none", "none", "none"]
+
+
+def test_species_that_differ_in_more_are_flagged():
+    with pytest.warns(UserWarning, match="no mutant of the other"):
+        found = jc.singular_strategies(HILLS.replace(Y=[3, 2]), "x", within=(-1, 1))
+    assert found.status == jc.Status.NOT_DEFINED
+    assert found.trait.isnull().all()
+
+
+@pytest.mark.parametrize(("trait", "over"), [("own", None), ("x1", None), ("x", {"x2": [0, 1]})])
+def test_what_cannot_evolve_is_refused(trait, over):
+    with pytest.raises(ValueError, match=trait):
+        jc.singular_strategies(QUADRATIC, trait, over)
+
+
+@pytest.mark.parametrize("order", [("x1", "x2"), ("x[2]", "x[1]")])
+def test_the_mutant_is_on_the_vertical_axis(order):
+    traits = np.linspace(0.1, 1, 4)
+    ax = jc.plot.pip(jc.sweep(HILLS, dict.fromkeys(order, traits), invaders=1))
+    np.testing.assert_array_equal(ax.collections[0].get_array(), np.sign(traits - traits[:, None]))
+    with pytest.raises(ValueError, match="neither belongs"):
+        jc.plot.pip(jc.sweep(LOTTERY, {"death2": [0.2, 0.3], "birth.rho": [0, 0.5]}, steps=100, invaders=1))
