@@ -15,7 +15,7 @@ ADVICE: dict[int, str] = {
     "Raise burn_in and steps.",
     Status.RESIDENT_DIED_OUT: "A resident cannot persist, so the rate is for invading what was left. With two "
     "species the outcome allows for that. With more, use jc.invasion_graph. For jc.persistence, the start lacks a "
-    "species; give initial to see how long it would last.",
+    "species, or soon would; give initial, or raise size if its density rounds to no individual.",
     Status.NOT_FINITE: "Growth was negative or undefined, or the equations could not be integrated. Look at "
     "the densities with jc.simulate, and check the equations and the parameters.",
     Status.UNBOUNDED: "A population grew without limit, usually by facilitation. Check that each species limits "
@@ -25,7 +25,7 @@ ADVICE: dict[int, str] = {
     "sum that never changes, eliminate a variable as it says. If a resident lives only from a denser start, as under "
     "an Allee effect, give the model such a start.",
     Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary or jc.singular_strategies, "
-    "widen within. For a niche difference, one species has no effect on the other.",
+    "widen within, or narrow it to look closer. For a niche difference, one species has no effect on the other.",
     Status.SEVERAL_CROSSINGS: "There are more changes of sign in the range than the result has room for. Narrow "
     "within to choose among them, or for jc.singular_strategies raise points.",
     Status.JUMP: "The rate jumps here, at a threshold or as the residents change their behaviour. Sweep across "
@@ -59,6 +59,7 @@ MEANINGS = {
     "elasticity": "the parameter times the derivative; a 1% rise in the parameter adds a hundredth of it to the rate",
     "lost_first": "the share of the losses in which a species went first, alone or in a tie",
     "censored": "the number of replicates that still had every species at the end",
+    "incomplete": "the number that were left out, because a species had no individual at their start",
     "curvature": "negative where no nearby mutant can invade; evolution approaches where its sum with "
     "cross_curvature is negative",
     "lyapunov": "how fast two nearly equal starts drift apart; it is positive in chaos",

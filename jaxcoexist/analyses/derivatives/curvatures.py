@@ -24,9 +24,13 @@ from jaxcoexist.engine import (
     overriding,
     rounding,
     run_on,
+    take_rows,
 )
+from jaxcoexist.status import Status
 
 _OFFSETS = np.arange(-2, 3)
+# The square is shrunk by these factors in turn, while its bias exceeds so many errors and this share of the curvatures.
+_SHRINKING, _ERRORS, _SLIGHT = [4**k for k in range(7)], 3, 1e-3
 #: Weights on the square, as (resident, mutant).
 Stencil = Float[np.ndarray, "5 5"]
 
@@ -68,9 +72,9 @@ def _by_batch(run: Run) -> Results:
     }
 
 
-def _on_square(community: Community, trait: Trait, values: Values, settings: Settings) -> Results:
+def _on_square(community: Community, trait: Trait, factor: int, values: Values, settings: Settings) -> Results:
     x = values[trait.key(1)][..., None, None]
-    step, others = trait.step(x), {key: value[..., None, None] for key, value in values.items()}
+    step, others = trait.step(x) / factor, {key: value[..., None, None] for key, value in values.items()}
     square = trait.set(others, mutant=x + step * _OFFSETS, resident=x + step * _OFFSETS[:, None])
     found = evaluate(Job(_by_batch), community, square, settings)
 
@@ -85,7 +89,9 @@ def _on_square(community: Community, trait: Trait, values: Values, settings: Set
         chance = np.linalg.norm((found["departures"] * weights[..., None]).sum(axis=(-3, -2)), axis=-1)
         numerical = (found["numerical_error"] * abs(weights)).sum(axis=(-2, -1))
         results[name] = weighted(fine + correction)
-        results[f"{name}_se"] = np.hypot(chance, weighted(correction)) + numerical
+        bias = abs(weighted(correction))
+        results[f"{name}_se"] = np.hypot(chance, bias) + numerical
+        results[f"{name}_bias"] = np.where(bias > _ERRORS * (chance + numerical), bias, 0)
         results[f"{name}_slope"] = weighted(_stencils(1, 1)[name] - _stencils(-1, 1)[name]) / (2 * step[..., 0, 0])
     return results
 
@@ -94,6 +100,18 @@ def curvatures(
     community: Community, values: Values, settings: Settings, trait: Trait, x: np.ndarray, error: np.ndarray
 ) -> Results:
     """``curvature``, ``cross_curvature`` and their sum ``convergence``, at a trait ``x`` that has this ``error``."""
-    work = functools.partial(_on_square, community, trait)
-    found = run_on(work, community, trait.set(values, mutant=x, resident=x), settings)
-    return found | {f"{k}_se": np.hypot(found[f"{k}_se"], found[f"{k}_slope"] * error) for k in _stencils(0, 1)}
+    values, rows = trait.set(values, mutant=x, resident=x), np.arange(len(x))
+    found: Results = {}
+    for factor in _SHRINKING:
+        work = functools.partial(_on_square, community, trait, factor)
+        for name, part in run_on(work, community, take_rows(values, rows), settings).items():
+            found.setdefault(name, np.empty(x.shape, part.dtype))[rows] = part
+        size = abs(found["curvature"]) + abs(found["cross_curvature"])
+        if not len(rows := np.flatnonzero(found["curvature_bias"] + found["cross_curvature_bias"] > _SLIGHT * size)):
+            break
+    # What no square is small enough for is a kink.
+    found["status"][rows] = Status.NOT_DEFINED
+    for name in _stencils(0, 1):
+        found[f"{name}_se"] = np.hypot(found[f"{name}_se"], found[f"{name}_slope"] * error)
+        found[name][rows] = found[f"{name}_se"][rows] = np.nan
+    return found

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Float
 from scipy.optimize.elementwise import find_root
 
+from jaxcoexist.analyses.cells import in_each_cell
 from jaxcoexist.analyses.derivatives.boundary import scan_of
 from jaxcoexist.analyses.derivatives.curvatures import Trait, curvatures
 from jaxcoexist.analyses.derivatives.sensitivity import WINDOW
@@ -67,7 +68,7 @@ class _Search:
 
 def _brackets(scanned: Results) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cell and the two ends of each change between known signs. None spans a trait that cannot persist."""
-    is_gap = ~np.isfinite(scanned["rate"]) | (scanned["status"] == Status.RESIDENT_DIED_OUT)
+    is_gap = ~np.isfinite(scanned["rate"]) | (scanned["status"] == Status.RESIDENT_DIED_OUT) | _is_not_neutral(scanned)
     sign = np.where(is_gap, 0, signs(scanned["value"], scanned["error"]))
     last = np.maximum.accumulate(np.where(is_gap | (sign != 0), np.arange(sign.shape[1]), 0), axis=1)[:, :-1]
     cells, before = np.nonzero(sign[:, 1:] * np.take_along_axis(sign, last, axis=1) < 0)
@@ -85,20 +86,32 @@ def _describe(search: _Search, scanned: Results, cells: np.ndarray, left: np.nda
     status = np.select([at["status"] != Status.OK, jumps], [at["status"], Status.JUMP], found["status"])
     bend, pull = (signs(found[name], found[f"{name}_se"]) for name in ("curvature", "convergence"))
     words = {"stable": (-1, -1), "branching": (1, -1), "repellor": (1, 1), "garden_of_eden": (-1, 1)}
-    cases = [(bend == a) & (pull == b) & (status == Status.OK) for a, b in words.values()]
+    is_sure = (status == Status.OK) & (pull == np.sign(scanned["value"][cells, right]))
+    cases = [is_sure & (bend == a) & (pull == b) for a, b in words.values()]
     kind = np.select(cases, list(map(KINDS.index, words)), KINDS.index("undecided"))
     return found | {"trait": x, "trait_se": error, "kind": kind, "status": status}
 
 
-def _is_not_neutral(scanned: Results, name: str) -> np.ndarray:
-    apart = (scanned["rate_status"] == Status.OK) & (abs(scanned["rate"]) > _ERRORS * scanned["rate_se"] + _MARGIN)
-    if apart.any():
-        warnings.warn(
-            f"With the same {name}, the first species and the second still differ, so one is no mutant of the other. "
-            "Give both the same other parameters, and the same years with rho=1.",
-            stacklevel=2,
-        )
-    return apart.any(axis=1)
+def _is_not_neutral(scanned: Results) -> np.ndarray:
+    return (scanned["rate_status"] == Status.OK) & (abs(scanned["rate"]) > _ERRORS * scanned["rate_se"] + _MARGIN)
+
+
+def _differ_in_more(tile: Tile, trait: Trait) -> np.ndarray:
+    """Whether a cell gives the first two species different values of any other parameter."""
+    found = np.zeros(tile.shape, bool)
+    for leaf, species_axes in (pair for spec in tile.traced.structure.specs for pair in spec.leaf_axes().items()):
+        x, rank = in_each_cell(tile.traced, tile.values, leaf), np.ndim(tile.traced.leaves[leaf])
+        for axis in species_axes if leaf != trait.target.leaf else ():
+            found |= (x.take(0, axis - rank) != x.take(1, axis - rank)).any(axis=tuple(range(1 - rank, 0)))
+    return found.ravel()
+
+
+def _warn_of_unlike(name: str) -> None:
+    warnings.warn(
+        f"With the same {name}, the first species and the second still differ, so one is no mutant of the other. "
+        "Give both the same other parameters, and the same years with rho=1.",
+        stacklevel=2,
+    )
 
 
 def _strategies_tile(name: str, trait: Trait, points: int, tile: Tile) -> Arrays:
@@ -109,8 +122,10 @@ def _strategies_tile(name: str, trait: Trait, points: int, tile: Tile) -> Arrays
     search = _Search(Community(tile.traced, 0), values, tile.settings, trait)
     scanned = search.gradient(np.tile(trait.scan, count), np.arange(count).repeat(len(trait.scan)))
     scanned = {key: x.reshape(count, -1) for key, x in scanned.items()}
-    unlike = _is_not_neutral(scanned, name)
     brackets = np.array(_brackets(scanned))
+    is_unexplained = _is_not_neutral(scanned).any(axis=1) & ~np.isin(np.arange(count), brackets[0])
+    if (unlike := _differ_in_more(tile, trait) | is_unexplained).any():
+        _warn_of_unlike(name)
     cells, left, right = brackets[:, ~unlike[brackets[0]]]
     found = {f"{key}{end}": np.full((count, points), np.nan) for key in _NUMBERS for end in ("", "_se")}
     found["kind"], worst = np.zeros((count, points), np.int8), np.zeros(count, np.int8)

@@ -35,6 +35,7 @@ from jaxcoexist.engine import (
 from jaxcoexist.grid.axes import Over
 from jaxcoexist.grid.run import Options, choose_settings, run, takes_options
 from jaxcoexist.grid.tiles import Analysis, Tile, with_error
+from jaxcoexist.numerics import fast_log
 from jaxcoexist.status import Status
 
 OFFSPRING = ("poisson", "geometric")
@@ -45,6 +46,8 @@ _ARRIVING = 0.8
 _CELLS = 256
 # Each block of a cell's record is written and read again, so fewer cells are taken at once.
 _WEIGHT = 32
+# A rate this many errors below zero is surely negative.
+_ERRORS = 4
 
 
 class _Founding(NamedTuple):
@@ -54,49 +57,58 @@ class _Founding(NamedTuple):
 
 def _vital_rates(dynamics: Dynamics, values: Arrays, variables: Arrays) -> Arrays:
     now, plan = dynamics.moment(values, variables), dynamics.plan
-    growth = jnp.exp(now.growth) if plan.mode.log_space else now.growth
+    growth, log = (jnp.exp(now.growth), now.growth) if plan.mode.log_space else (now.growth, jnp.log(now.growth))
     survival, fecundity = model_calls.survival_and_fecundity(now.model, now.factors, growth)
-    return {"fecundity": fecundity[plan.invader]} | ({} if survival is None else {"survival": survival[plan.invader]})
+    rates = {"log growth": log, "fecundity": fecundity} | ({} if survival is None else {"survival": survival})
+    return {name: x[plan.invader] for name, x in rates.items()}
 
 
 def _backwards(founding: _Founding, arrays: tuple[jax.Array, Arrays]) -> tuple[jax.Array, jax.Array]:
-    """From the chance that a lineage lasts after some years: that before them, and the founders' summed over them."""
+    """From the log chance that a lineage lasts after some years: that before them, and the founders' summed chances.
 
-    def earlier(carry: tuple[jax.Array, jax.Array], year: Arrays) -> tuple[tuple[jax.Array, jax.Array], None]:
-        lasts, total = carry
-        mean, itself = year["fecundity"] * lasts, year.get("survival", 0) * lasts
-        by_offspring = -jnp.expm1(-mean) if founding.offspring == "poisson" else 1 / (1 + 1 / mean)
-        lasts = jnp.minimum(itself + (1 - itself) * by_offspring, 1)
+    It is a log because a long bad spell takes it below the smallest float, and good years before bring it back.
+    """
+
+    def earlier(carry: tuple[jax.Array, ...], year: Arrays) -> tuple[tuple[jax.Array, ...], None]:
+        log, lasts, total = carry
+        m, s = year["fecundity"], year.get("survival", 0)
+        mean = jnp.maximum(m * lasts, np.finfo(float).eps)
+        # Several lines of offspring may last, and count only once.
+        distinct = -jnp.expm1(-mean) / mean if founding.offspring == "poisson" else 1 / (1 + mean)
+        own = jnp.where(s > 0, s / (s + m), 0)
+        log = jnp.minimum(log + year["log growth"] + fast_log.log(own + (1 - own) * (1 - s * lasts) * distinct), 0)
+        lasts = jnp.exp(log)
         some = lasts if founding.founders == 1 else -jnp.expm1(founding.founders * jnp.log1p(-lasts))
-        return (lasts, total + some), None
+        return (log, lasts, total + some), None
 
-    lasts, years = arrays
-    return jax.lax.scan(earlier, (lasts, jnp.zeros_like(lasts)), years, reverse=True)[0]
+    log, years = arrays
+    first: tuple[jax.Array, ...] = log, jnp.exp(log), jnp.zeros_like(log)
+    log, _, total = jax.lax.scan(earlier, first, years, reverse=True)[0]
+    return log, total
 
 
-def _through(founding: _Founding, lasts: Float[np.ndarray, "2 cell"], years: Results, dtype: str) -> list[np.ndarray]:
+def _through(founding: _Founding, log: Float[np.ndarray, "2 cell"], years: Results) -> list[np.ndarray]:
     def part(first: int) -> tuple[jax.Array, jax.Array]:
-        arrays = jax.tree.map(lambda x: x[:, first : first + _CELLS], (lasts, years))
+        arrays = jax.tree.map(lambda x: x[:, first : first + _CELLS].astype(float), (log, years))
         if missing := _CELLS - arrays[0].shape[1]:
             arrays = jax.tree.map(lambda x: np.pad(x, [(0, 0), (0, missing)]), arrays)
-        with devices.on_host(x64=dtype == "float64"):
+        with devices.on_host():
             return compiling.run(_backwards, founding, arrays, devices.host())
 
-    parts = threads.each(part, range(0, lasts.shape[1], _CELLS))
-    return [np.concatenate(x, axis=1)[:, : lasts.shape[1]] for x in zip(*parts, strict=True)]
+    parts = threads.each(part, range(0, log.shape[1], _CELLS))
+    return [np.concatenate(x, axis=1)[:, : log.shape[1]] for x in zip(*parts, strict=True)]
 
 
 def _probability(founding: _Founding, run: Run) -> Results:
     """The end of the run is not known to be safe, so it is taken once as safe and once as almost hopeless."""
-    schedule, dtype = run.schedule, run.settings.dtype
-    shape = np.broadcast_shapes((1, 1), *(x.shape for x in run.values))
+    schedule, shape = run.schedule, np.broadcast_shapes((1, 1), *(x.shape for x in run.values))
     arriving = dataclasses.replace(schedule, steps=int(_ARRIVING * schedule.steps) // schedule.block * schedule.block)
     edges = arriving.first_blocks(min(arriving.batches, arriving.steps // schedule.block))
-    lasts = np.array([[1], [1 / schedule.steps]], dtype).repeat(np.prod(shape), axis=1)
-    sums = np.zeros((len(edges), *lasts.shape), dtype)
+    log = np.log([[1.0], [1 / schedule.steps]]).repeat(np.prod(shape), axis=1)
+    sums = np.zeros((len(edges), *log.shape), run.settings.dtype)
     for block, record in run.record_backwards(_vital_rates):
         years = {name: np.broadcast_to(x, (len(x), *shape)).reshape(len(x), -1) for name, x in record.items()}
-        lasts, total = _through(founding, lasts, years, dtype)
+        log, total = _through(founding, log, years)
         sums[np.searchsorted(edges, block, side="right") - 1] += total
     high, low = (Batches.of(sums[:-1, end].reshape(-1, *shape), arriving) for end in range(2))
     return {"probability": high.mean, "probability_se": high.error(run.plan) + abs(high.mean - low.mean)}
@@ -106,8 +118,10 @@ def _establishment_tile(founding: _Founding, invaders: list[int], tile: Tile) ->
     job = Job(lambda run: invader_rate(run) | _probability(founding, run), weight=_WEIGHT, runs=3)
     found = tile.stack(lambda j: evaluate_settled(job, Community(tile.traced, j), tile.values, tile.settings), invaders)
     undefined = np.isnan(found["probability"]) & ~np.isnan(found["rate"])
-    blank = {name: np.where(np.isnan(found["rate"]), np.nan, found[name]) for name in ("probability", "probability_se")}
-    return found | blank | {"status": np.where(undefined, Status.NOT_FINITE, found["status"])}
+    # With a negative rate every line ends, though it may outlast the run.
+    cases = [np.isnan(found["rate"]) | undefined, found["rate"] < -_ERRORS * found["rate_se"]]
+    chances = {name: np.select(cases, [np.nan, 0], found[name]) for name in ("probability", "probability_se")}
+    return found | chances | {"status": np.where(undefined, Status.NOT_FINITE, found["status"])}
 
 
 @takes_options

@@ -38,6 +38,7 @@ from jaxcoexist.status import Status
 
 _MOST_SIZE, _MOST_REPLICATES = 1e9, 10**6
 _GROUPS = 25
+_FAULTS = (Status.UNBOUNDED, Status.NOT_FINITE)
 
 
 class _Experiment(NamedTuple):
@@ -57,17 +58,20 @@ def _mean_and_error(name: str, x: Float[np.ndarray, "... replicate"], counts: np
 
 
 def _summary(fate: individuals.Fate, status: np.ndarray) -> Results:
-    """``status`` is that of the start."""
+    """``status`` is that of the community from which the starts were taken."""
     fault, censored = fate.status.max(axis=-1).astype(np.int8), (~fate.has_ended).sum(axis=-1)
-    status = np.where(np.isin(status, (Status.UNBOUNDED, Status.NOT_FINITE)) | (fault == 0), status, fault)
-    numbers = _mean_and_error("time", fate.years, np.ones_like(fate.has_ended))
-    numbers |= _mean_and_error("lost_first", fate.counts == 0, fate.has_ended)
-    failed = np.isin(status, (Status.UNBOUNDED, Status.NOT_FINITE))
-    status = np.select(
-        [status != Status.OK, censored > 0, numbers["time"] == 0],
-        [status, Status.LOWER_BOUND, Status.RESIDENT_DIED_OUT],
-    )
-    return {name: np.where(failed, np.nan, x) for name, x in numbers.items()} | {"censored": censored, "status": status}
+    status = np.where(np.isin(status, _FAULTS) | (fault == 0), status, fault)
+    began = fate.years > 0
+    too_few = began.sum(axis=-1) < 2
+    counts = began | too_few[..., None]
+    numbers = _mean_and_error("time", fate.years, counts)
+    numbers |= _mean_and_error("lost_first", fate.counts == 0, fate.has_ended & counts)
+    cases = [status != Status.OK, too_few, censored > 0]
+    return {name: np.where(np.isin(status, _FAULTS), np.nan, x) for name, x in numbers.items()} | {
+        "censored": censored,
+        "incomplete": (~began).sum(axis=-1),
+        "status": np.select(cases, [status, Status.RESIDENT_DIED_OUT, Status.LOWER_BOUND]),
+    }
 
 
 def _lifetimes(experiment: _Experiment, years: int, run: Run) -> Results:
@@ -114,7 +118,8 @@ def persistence(
 
     ``size`` is the number of individuals in a unit of density. Offspring are Poisson, and survivors are binomial if
     the model has ``survivors``. Each of the ``replicates`` has years of its own, and starts at a random moment of the
-    settled community. ``initial`` gives starting densities instead, or a dict as in ``simulate``.
+    settled community. Those that then lack a species are left out, and counted as ``incomplete``. ``initial`` gives
+    starting densities instead, or a dict as in ``simulate``.
 
     ``censored`` counts the replicates that still had every species after ``steps`` years. If there are any, ``time``
     has the status lower_bound. ``lost_first`` is a share of the others, and counts each species of a tie.
@@ -133,6 +138,7 @@ def persistence(
         **with_error("time", (), "mean time until a species is lost"),
         **with_error("lost_first", ("species",), "share of the losses in which the species is among the first"),
         "censored": Variable((), "replicates that outlasted the run", np.int32),
+        "incomplete": Variable((), "replicates left out, since their start lacked a species", np.int32),
         "status": status_variable(),
     }
     given = None if start is None else {name: x.tolist() for name, x in start.items()}

@@ -12,7 +12,8 @@ from jaxcoexist.engine.forcing import draws
 from jaxcoexist.env import Markov
 from jaxcoexist.numerics.arrays import Array
 
-_CHUNK = 2**14
+# Years at a time. Under a trace, each chunk is compiled.
+_CHUNK, _TRACED_CHUNK = 2**10, 2**14
 
 
 class Regimes:
@@ -20,22 +21,22 @@ class Regimes:
         self._names = [spec.name for spec in structure.specs if spec.varies_as(Markov)]
         self._leaves, self._seed = leaves, seed
         self._xp = jnp if self._names and is_traced((leaves, seed)) else np
-        # For each chain, the last year that was reached, and its regime.
-        self._reached: dict[str, tuple[int, Array]] = {}
+        # For each chain, the regime in the last year of each chunk so far, after that of the year before the first.
+        self._ends: dict[str, list[Array]] = {}
 
     def at(self, name: str, years: Int[np.ndarray, " year"], unrelated: str) -> Int[Array, " year"]:
         """In consecutive years. With the name of an ``unrelated`` stream, each is drawn afresh."""
         if unrelated:
             return self._afresh(name, years, unrelated)
-        year, regime = self._reached.get(name, (years[0], None))
-        if year >= years[0]:
-            year, regime = -1, self._afresh(name, np.array([-1]), "")[0]
-        parts = []
-        for first in range(year + 1, years[-1] + 1, _CHUNK):
-            path = self._paths(name, np.arange(first, min(first + _CHUNK, years[-1] + 1)))[:, regime]
-            regime = path[-1]
+        if name not in self._ends:
+            self._ends[name] = [self._afresh(name, np.array([-1]), "")[0]]
+        ends, length, parts = self._ends[name], _CHUNK if self._xp is np else _TRACED_CHUNK, []
+        for number in range(min(len(ends) - 1, years[0] // length), years[-1] // length + 1):
+            first = number * length
+            path = self._paths(name, np.arange(first, min(first + length, years[-1] + 1)))[:, ends[number]]
+            if len(path) == length and len(ends) == number + 1:
+                ends.append(path[-1])
             parts.append(path[max(years[0] - first, 0) :].copy())
-        self._reached[name] = years[-1], regime
         return self._xp.concatenate(parts)
 
     def _chances(self, name: str, years: np.ndarray, stream: str) -> Float[Array, " year"]:

@@ -89,3 +89,18 @@ def test_the_mutant_is_on_the_vertical_axis(order):
     np.testing.assert_array_equal(ax.collections[0].get_array(), np.sign(traits - traits[:, None]))
     with pytest.raises(ValueError, match="neither belongs"):
         jc.plot.pip(jc.sweep(LOTTERY, {"death2": [0.2, 0.3], "birth.rho": [0, 0.5]}, steps=100, invaders=1))
+
+
+def beaks(N, x, width):
+    return jnp.exp(1 - jnp.exp(-((x[:, None] - x) ** 2) / (2 * width**2)) @ N / jnp.exp(-(x**2) / 2))
+
+
+@pytest.mark.parametrize("within", [(-1, 1.3), (-10, 10)])
+def test_a_feature_narrower_than_the_scan(within):
+    width = np.array([0.003, 0.1, 0.7])
+    model = jc.from_growth(beaks, x=[0, 0], width=1)
+    found = jc.singular_strategies(model, "x", {"width": width}, within=within).sel(point=1)
+    np.testing.assert_allclose([found.curvature + 1, -found.cross_curvature], [width**-2] * 2, rtol=1e-4)
+    assert_within(found.cross_curvature, -(width**-2), found.cross_curvature_se, errors=2)
+    assert set(words(found.kind)) <= {"branching", "undecided"}
+    assert words(found.kind)[-1] == "branching"

@@ -95,3 +95,15 @@ def test_other_kinds_of_model_are_refused(analysis):
 def test_bad_arguments_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         jc.establishment(LOTTERY, **bad)
+
+
+@pytest.mark.parametrize("dtype", ["float64", slow("float32")])
+def test_a_chance_comes_back_from_below_the_smallest_float(dtype):
+    yields = np.repeat([0.001, 30], [110, 255])
+    model = jc.models.BevertonHolt(G=1, Y=jc.env.Series(yields), s=0, alpha=1, species=1)
+    found = jc.establishment(model, offspring="geometric", burn_in=0, steps=365 * 25, dtype=dtype)
+    # With geometric offspring, 1/u is the sum of the inverse sizes that the line is expected to reach.
+    logs = np.concatenate([[0], np.cumsum(np.log(np.tile(yields, 4)))])
+    expected = np.mean([np.exp(-special.logsumexp(logs[t] - logs[t:])) for t in range(365)])
+    assert_within(found.probability, expected, found.probability_se + 1e-5, errors=2)
+    assert found.probability_se < 0.01

@@ -139,3 +139,11 @@ def test_the_commands_draw_their_pictures(tmp_path):
     assert jc.load(tmp_path / "time.nc").time[1, 0] == jc.persistence(ANNUALS, size=5, initial=1).time
     assert not main(["establishment", *model, *plane[2:], "--founders", "2", "--plot", str(tmp_path / "chance.png")])
     assert len(list(tmp_path.glob("*.png"))) == 2
+
+
+def test_starts_that_lack_a_species_are_left_out_and_counted():
+    model = jc.models.Ricker(G=1, Y=10, s=0, alpha=1, species=1)
+    high = jc.simulate(model, burn_in=1000, steps=1).density.max().item()
+    found, expected = (jc.persistence(model, size=0.5, replicates=20_000, initial=x) for x in (None, high))
+    assert_within(found.incomplete, 10_000, 5000**0.5)
+    assert_within(found.time, expected.time, found.time_se)
