@@ -22,7 +22,7 @@ ADVICE: dict[int, str] = {
     "itself.",
     Status.ALTERNATIVE_ATTRACTORS: "The answer depends on where the residents start, and the number is for the "
     "first start. Report the others too: they are in the variables whose names end in by_start. If a warning named a "
-    "sum that never changes, eliminate a variable as it says. If a resident lives only from a denser start, as under "
+    "sum that never changes, eliminate a variable as it says. If a resident lives only from another start, as under "
     "an Allee effect, give the model such a start.",
     Status.NO_CROSSING: "What was searched for is not in the range. For jc.boundary or jc.singular_strategies, "
     "widen within, or narrow it to look closer. For a niche difference, one species has no effect on the other.",

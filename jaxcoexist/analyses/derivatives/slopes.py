@@ -212,8 +212,8 @@ def _flag_undefined(windows: _Windows, found: Results, centres: np.ndarray, over
     # At an end, a stage or a patch can be cut off from the rest, and a root has an infinite slope.
     singular = (at_low | at_high) & (community.structure.subdivided | (found["method"] == 1))
     acting = np.array([community.matters(override) for override in overrides])
-    # The two sides of a threshold may meet in a kink. Under noise, too few years would switch to show it.
-    kinks = [community.can_kink(x) or (community.can_jump(x) and not community.structure.random) for x in overrides]
+    # The two sides of a threshold may meet in a kink.
+    kinks = [community.can_kink(x) or community.can_jump(x) for x in overrides]
     wanted = (singular | kinks) & acting & (found["status"] == Status.OK)
     for place, slopes in windows._replace(width=windows.width / _NARROWER, points=_FEW_POINTS).where(wanted):
         undefined = np.select([at_low[place], at_high[place]], [slopes.steep_below, slopes.steep_above], slopes.kink)

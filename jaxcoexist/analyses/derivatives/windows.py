@@ -122,6 +122,9 @@ def window_slopes(
     steps = np.diff(rate, axis=-1)
     outliers = np.abs(steps - np.median(steps, axis=-1, keepdims=True))
     jump = (outliers > 5 * np.hypot(error[..., 1:], error[..., :-1]) + 0.5 * np.abs(rise[..., None])).any(axis=-1)
+    # At a smooth peak the steps differ too, but by the same amount each time.
+    turns = np.diff(steps, axis=-1)
+    jump &= np.ptp(turns, axis=-1) > 0.5 * outliers.max(axis=-1)
     width, quarter = np.stack(np.broadcast_arrays(*widths), axis=-1), (points - 1) // 4
     bend = np.abs(rise - 2 * (rate[..., -1 - quarter] - rate[..., quarter]))
     middle = rate[..., points // 2]

@@ -55,3 +55,18 @@ def test_a_kink_is_flagged_however_it_is_written(kinked):
     model = jc.from_growth(lambda N, Y, a: Y * (1 + kinked(a)) / (1 + N.sum()), Y=[5, 4], a=[1, 0.5])
     found = jc.sensitivity(model, "a1", {"a1": [0.8, 1]}, invaders=1)
     assert words(found.status.squeeze()) == ["ok", "not_defined"]
+
+
+@pytest.mark.slow
+def test_none_viable_does_not_depend_on_the_units_where_the_basin_is_narrow():
+    model = jc.from_growth(lambda N, r, K: jnp.exp(r * (N / (0.6 * K) - 1) * (1 - N / K)), r=[0.3, 0.3], K=1)
+    assert not jc.sweep(model, {"K": np.geomspace(1e-3, 5000, 30)}).jc.mask("none_viable").any()
+
+
+def test_a_smooth_peak_far_from_a_threshold_is_no_jump():
+    def growth(N, x):
+        return 9 * jnp.exp(jnp.where(x > 25, -50, 0.5 * (x - 20) ** 3 - (x - 20) ** 2)) / (1 + N.sum())
+
+    found = jc.sensitivity(jc.from_growth(growth, x=[20, 20]), "x1", invaders=1)
+    assert found.status == jc.Status.OK
+    np.testing.assert_allclose(found.derivative, 0, atol=1e-9)
