@@ -53,7 +53,9 @@ def test_total_growth_in_place_of_per_capita_is_explained():
         jc.sweep(jc.from_growth(total, Y=[4, 2], continuous=True))
     # In a map, a want of mates looks the same.
     with pytest.warns(UserWarning, match="per capita"):
-        assert (jc.sweep(jc.from_growth(total, Y=[4, 2])).rate == -np.inf).all()
+        found = jc.sweep(jc.from_growth(total, Y=[4, 2]))
+    assert found.rate[0] == -np.inf
+    assert found.status[1] == jc.Status.UNBOUNDED
 
 
 def test_a_function_with_the_wrong_arguments_is_explained():

@@ -91,7 +91,7 @@ def test_specialised_kernels_agree_with_the_general_one():
 
 
 @pytest.mark.slow
-def test_several_devices_share_the_work_and_agree():
+def test_several_cpu_devices_act_as_one():
     script = """
 import json, jax, numpy as np, jaxcoexist as jc
 used, call = set(), jax.stages.Compiled.__call__
@@ -108,7 +108,8 @@ print(json.dumps([len(used), found.rate.values.tolist()]))
     count, rates = json.loads(python("-c", script, env={**os.environ, "JAX_NUM_CPU_DEVICES": "3", "XLA_FLAGS": ""}))
     model = jc.models.Lottery(jc.env.LogNormal(0, 1), 0.25)
     here = jc.sweep(model, {"death2": np.linspace(0.1, 0.9, 192), "birth.mu1": [0, 1]}, steps=500, path="xla")
-    assert count == 3
+    # Threads share out the cores. test_cards.py shares work between cards.
+    assert count == 1
     np.testing.assert_allclose(rates, here.rate, atol=1e-12)
 
 

@@ -114,7 +114,9 @@ def _has_few_spells(batches: Batches, error: Array, totals: Totals, wandering: A
     """The community's own memory is not known beforehand, and nor is how rare the years that matter are."""
     in_the_rate = (batches.correlation > _LONG_MEMORY) | (batches.skewness > _LOPSIDED)
     if totals.squares is not None:
-        in_the_rate |= batches.is_carried_by_few(totals.sums[:, 0], totals.squares[:, 0], schedule)
+        # That test counts blocks as independent. A known memory that outlasts them has a rule of its own.
+        are_independent = totals.history.memory <= schedule.block
+        in_the_rate |= are_independent & batches.is_carried_by_few(totals.sums[:, 0], totals.squares[:, 0], schedule)
     in_the_state = _follows(batches, totals.history, wandering)
     return (in_the_rate & (error > _SLIGHT_CHANGE)) | (in_the_state & (error > 2 * rounding(batches.mean)))
 
