@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Float
 
 from jaxcoexist.contract.model import Arrays
@@ -39,10 +41,26 @@ Leaves = dict[str, Float[np.ndarray, "cell entry"]]
 class _Growth(NamedTuple):
     graph: Graph
     node: int
+    traced: ClosedJaxpr
+    #: Of the parameters, in the order in which it takes them.
+    names: list[str]
+
+    def at(self, inputs: Leaves) -> Float[np.ndarray, " cell"]:
+        """In NumPy, which needs no compiling, unless the graph cannot see into some of it."""
+        if not self.graph.has_opaque(self.graph.ancestors([self.node])):
+            return numeric.evaluate(self.graph, [self.node], inputs)[self.node]
+        kinds = zip(self.names, self.traced.in_avals, strict=True)
+        arrays = [inputs[name].reshape(-1, *x.shape).astype(x.dtype) for name, x in kinds]  # type: ignore[attr-defined]
+        return np.asarray(_for_many(self.traced)(*arrays)[0])
 
 
 @functools.lru_cache(maxsize=64)
-def _log_growth(equations: TracedEquations, present: tuple[bool, ...], invader: int) -> _Growth | None:
+def _for_many(traced: ClosedJaxpr) -> Callable[..., list[jax.Array]]:
+    return jax.jit(jax.vmap(jaxpr_as_fun(traced)))
+
+
+@functools.lru_cache(maxsize=64)
+def _log_growth(equations: TracedEquations, present: tuple[bool, ...], invader: int) -> _Growth:
     structure, graph = equations.structure, Graph()
 
     def at_start(values: Arrays) -> jax.Array:
@@ -53,8 +71,9 @@ def _log_growth(equations: TracedEquations, present: tuple[bool, ...], invader: 
 
     inputs = equations.inputs(graph).parameters
     shapes = {name: jax.ShapeDtypeStruct(x.shape, jax.numpy.result_type(float)) for name, x in inputs.items()}
-    (node,) = unroll(graph, captured.trace(at_start, shapes)[0], jax.tree.leaves(inputs))
-    return None if graph.has_opaque(graph.ancestors([int(node)])) else _Growth(graph, int(node))
+    traced = captured.trace(at_start, shapes)[0]
+    (node,) = unroll(graph, traced, jax.tree.leaves(inputs))
+    return _Growth(graph, int(node), traced, sorted(inputs))
 
 
 def _unseen(equations: TracedEquations, growth: _Growth, leaves: Leaves, steps: int) -> Float[np.ndarray, " cell"]:
@@ -73,7 +92,7 @@ def _unseen(equations: TracedEquations, growth: _Growth, leaves: Leaves, steps: 
         flat = {
             x: np.broadcast_to(y, (points, cells, y.shape[-1])).reshape(points * cells, -1) for x, y in inputs.items()
         }
-        return numeric.evaluate(growth.graph, [growth.node], flat)[growth.node].reshape(points, cells)
+        return growth.at(flat).reshape(points, cells)
 
     beyond = np.minimum(_WEIGHTS.cumsum(), _WEIGHTS[::-1].cumsum()[::-1])
     seen = np.flatnonzero(beyond >= min(1 / steps, beyond.max()))
@@ -91,7 +110,7 @@ def _is_suspect(
     equations: TracedEquations, species: tuple[tuple[bool, ...], int], ends: tuple[tuple[str, bytes], ...], steps: int
 ) -> bool:
     growth, leaves = _log_growth(equations, *species), {name: np.frombuffer(x).reshape(3, -1) for name, x in ends}
-    return growth is not None and bool(_unseen(equations, growth, leaves, steps).any())
+    return bool(_unseen(equations, growth, leaves, steps).any())
 
 
 def unseen_years(community: Community, values: Values, steps: int) -> Float[np.ndarray, "*grid"]:
@@ -103,8 +122,9 @@ def unseen_years(community: Community, values: Values, steps: int) -> Float[np.n
     species = tuple(community.present[j] for j in place), int(community.order[community.invader])
     ends = tuple((name, x.tobytes()) for name, x in at_ends(community.model, values).items())
     with np.errstate(all="ignore"):
-        if not _is_suspect(equations, species, ends, steps) or not (growth := _log_growth(equations, *species)):
+        if not _is_suspect(equations, species, ends, steps):
             return np.zeros(())
+        growth = _log_growth(equations, *species)
         shape = np.broadcast_shapes(*(x.shape for x in values.values()))
         flat, parts = {key: np.broadcast_to(x, shape).ravel() for key, x in values.items()}, []
         for first in range(0, math.prod(shape), _CELLS_AT_ONCE):

@@ -61,9 +61,10 @@ def test_a_part_of_the_invader_in_the_state_is_named_but_its_own_enemy_is_not():
     assert not jc.sweep(Juveniles(Y=[3, 2], as_enemies=True)).status.any()
 
 
-def test_a_tail_that_no_run_can_sample_is_flagged():
+@pytest.mark.parametrize("cdf", [ndtr, lambda z: jnp.sort(jnp.stack([ndtr(z), 2.0]))[0]], ids=["plain", "opaque"])
+def test_a_tail_that_no_run_can_sample_is_flagged(cdf):
     def growth(N, Y, z, k):
-        return Y * jnp.exp(-jnp.array([1.0, 0]) * 0.05 * (k - 1) / k * ndtr(z) ** (-1 / k)) / (1 + N.sum())
+        return Y * jnp.exp(-jnp.array([1.0, 0]) * 0.05 * (k - 1) / k * cdf(z) ** (-1 / k)) / (1 + N.sum())
 
     model = jc.from_growth(growth, Y=[4.2, 4], z=jc.env.Normal(0, 1), k=1.1)
     for seed in range(4):
