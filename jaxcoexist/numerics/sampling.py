@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,8 +42,10 @@ def uniform(stream: Stream) -> tuple[Stream, Array]:
 
 
 def normal(stream: Stream) -> tuple[Stream, Array]:
+    """By Box and Muller's method, since newer JAX writes its quantile function with bits."""
     stream, u = uniform(stream)
-    return stream, jax.scipy.special.ndtri(u)
+    stream, v = uniform(stream)
+    return stream, jnp.sqrt(-2 * jnp.log(u)) * jnp.cos(2 * math.pi * v)
 
 
 def _by_inversion(u: Array, chance_of_zero: Array, ratio: Callable[[Array], Array]) -> Array:

@@ -45,6 +45,10 @@ def test_binomial_counts(n, p):
     assert_follows(drawn(sampling.binomial, n, p), stats.binom(int(n), p))
 
 
+def test_normals():
+    assert_follows(drawn(sampling.normal), stats.norm)
+
+
 def test_certain_counts():
     assert not drawn(sampling.poisson, 0).any()
     assert not drawn(sampling.binomial, 0, 0.5).any()

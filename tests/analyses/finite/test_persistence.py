@@ -114,6 +114,7 @@ def test_tiles_change_nothing(tmp_path):
     over = {"birth.mu[1]": [0.5, 0.6, 0.7], "death2": [0.25, 0.3]}
     whole = jc.persistence(LOTTERY, over, size=20, replicates=100, steps=2000)
     tiled = jc.persistence(LOTTERY, over, size=20, replicates=100, steps=2000, tile=1, store=tmp_path / "run.zarr")
+    assert whole.attrs["path"] == "fused"
     xr.testing.assert_allclose(whole, tiled.load(), rtol=1e-14)
 
 
