@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxcoexist as jc
 from jaxcoexist.contract.model import Model
-from jaxcoexist.engine import approval, cores, devices
+from jaxcoexist.engine import approval, devices, threads
 
 # Fixed, so that no cell is run on and every device does the same work.
 _RUN: dict[str, Any] = {"burn_in": 1000, "steps": 10_000, "invaders": 1, "progress": False}
@@ -65,7 +65,7 @@ def _cases() -> list[_Case]:
 def _setting() -> Iterator[str]:
     yield f"- jaxcoexist {jc.__version__}, Python {platform.python_version()}, {platform.platform()}"
     yield f"- {approval.versions()}"
-    yield f"- cpu: {platform.machine()}, {cores()} cores"
+    yield f"- cpu: {platform.machine()}, {threads.cores()} cores"
     for number, device in enumerate(_gpus()):
         memory = (device.memory_stats() or {}).get("bytes_limit", 0) / 1e9
         runtime = " ".join(device.client.platform_version.split())

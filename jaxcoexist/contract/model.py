@@ -100,11 +100,15 @@ class Model(Declared):
         """The entries of ``state`` that the engine follows on a log scale."""
         return (*cls.populations, *cls._frequencies())
 
+    @classmethod
+    def _goes_with_growth(cls, method: str) -> bool:
+        """A method that is inherited from above the model's own ``growth`` is part of other equations."""
+        owners = [next(base for base in cls.__mro__ if name in vars(base)) for name in (method, "growth")]
+        return issubclass(*owners)
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        owners = [next(base for base in cls.__mro__ if name in vars(base)) for name in ("growth", "log_growth")]
-        if not issubclass(owners[1], owners[0]):
-            # An inherited log_growth is the log of other equations.
+        if not cls._goes_with_growth("log_growth"):
             root = next(base for base in cls.__mro__ if base.__module__ == __name__)
             cls.log_growth = root.log_growth  # type: ignore[method-assign, attr-defined]
 

@@ -6,11 +6,10 @@ records, and turns them into results. ``docs/architecture.md`` follows a number 
 
 from jaxcoexist.engine import compiling, devices, individuals, model_calls, progress, reference
 from jaxcoexist.engine.backends import approval, threads
-from jaxcoexist.engine.backends.threads import cores
 from jaxcoexist.engine.community import Community, Key, TracedModel, stagger
 from jaxcoexist.engine.conserved import conserved_total
 from jaxcoexist.engine.dynamics import dynamics_for
-from jaxcoexist.engine.dynamics.base import Dynamics, Moment, Terms
+from jaxcoexist.engine.dynamics.base import Moment, Terms
 from jaxcoexist.engine.dynamics.divided import Stages
 from jaxcoexist.engine.dynamics.ode.control import TOLERANCE as SOLVER_TOLERANCE
 from jaxcoexist.engine.dynamics.space import Role
@@ -26,6 +25,7 @@ from jaxcoexist.engine.model_calls import ModelError, advice_for
 from jaxcoexist.engine.orbits import Section
 from jaxcoexist.engine.parts import Job
 from jaxcoexist.engine.plan import START, START_MIX, START_OTHER, Mode, Override, Plan
+from jaxcoexist.engine.processes import Step
 from jaxcoexist.engine.run import SAMPLES, Run
 from jaxcoexist.engine.settings import (
     RUN_ON,
@@ -55,7 +55,6 @@ __all__ = [
     "UNBOUNDED",
     "Batches",
     "Community",
-    "Dynamics",
     "Fold",
     "Job",
     "Key",
@@ -73,6 +72,7 @@ __all__ = [
     "Settling",
     "Shapes",
     "Stages",
+    "Step",
     "Sum",
     "Terms",
     "Totals",
@@ -86,7 +86,6 @@ __all__ = [
     "check_life_cycle",
     "compiling",
     "conserved_total",
-    "cores",
     "current",
     "devices",
     "digest",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int
 
 from jaxcoexist.engine import backends, progress
 from jaxcoexist.engine.backends.interface import Carry, Process
+from jaxcoexist.engine.bookmarks import Bookmark
 from jaxcoexist.engine.plan import Cell
 from jaxcoexist.engine.settings import Settings
 from jaxcoexist.engine.timeline import Timeline, in_precision
@@ -55,9 +56,22 @@ class Driver:
         #: Of the rows that are going, and then of some copies that fill the back end's last group.
         self.carry = self._compiled.start(self._cells, columns=columns, rows=len(padded))
         self._kept: list[_Kept] = []
+        # A GPU would have to send its carry back.
+        self._bookmarks, self._first_block = None if self.home else settings.bookmarks, timeline.blocks.start
         if not timeline.burn_in:
             self._keep(_Kept(0, self.going, jax.tree.map(lambda x: x[None], process.summary(self.carry))))
         self._blocks_a_call, self._values_a_block = 1, _size(example.years)
+
+    def resume(self, key: Hashable) -> None:
+        """Go on from where a shorter run of these cells stopped, if it left a bookmark under this key."""
+        schedule = self.timeline.schedule
+        if self._bookmarks and (found := self._bookmarks.find(key, schedule, self._cells.values, self.carry)):
+            self.carry, self._first_block = found.carry, (found.schedule.years - schedule.burn_in) // schedule.block
+
+    def leave_bookmark(self, key: Hashable, carry: Carry) -> None:
+        """For the rows that have run to the end."""
+        if self._bookmarks:
+            self._bookmarks.keep(key, Bookmark(self.timeline.schedule, *self.read((self._cells.values, carry))))
 
     def read(self, part: Tree) -> Tree:
         """A part of the carry, without the copies. Later calls do not change its arrays."""
@@ -99,8 +113,14 @@ class Driver:
         for _ in self.calls(blocks):
             pass
 
+    def records(self) -> Iterator[Tree]:
+        """Go through the whole run, and yield the records of each call after the burn-in."""
+        self.advance(self.timeline.burn_in)
+        return self.calls(range(self.timeline.blocks.stop))
+
     def calls(self, blocks: range) -> Iterator[Tree]:
         """Advance through the blocks, and yield the records of each call. Rows may be dropped in between."""
+        blocks = range(max(blocks.start, self._first_block), blocks.stop)
         while blocks and len(self.going):
             now, blocks = blocks[: self._blocks_a_call], blocks[self._blocks_a_call :]
             span, began = self.timeline.span(now), time.perf_counter()

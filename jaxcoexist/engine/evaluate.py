@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from jaxcoexist.engine import progress
+from jaxcoexist.engine.bookmarks import Bookmarks
 from jaxcoexist.engine.community import Community
 from jaxcoexist.engine.doubts import with_doubts
 from jaxcoexist.engine.dynamics import dynamics_for
@@ -94,7 +95,8 @@ def _replace(results: Results, cells: np.ndarray, better: Results) -> None:
 def run_on(
     work: Callable[[Values, Settings], Results], community: Community, values: Values, settings: Settings
 ) -> Results:
-    """Do some work, and do it again for longer in the cells whose ``status`` says that they need more years."""
+    """Do some work, and go on for longer in the cells whose ``status`` says that they need more years."""
+    settings = dataclasses.replace(settings, bookmarks=Bookmarks() if settings.longer() else None)
     fold = Fold.of(community, values)
     values = fold.fold_all(values)
     results = work(values, settings)

@@ -117,7 +117,7 @@ def _totals(plan: Plan, schedule: Schedule, cell: Cell, years: Year, blocks: Blo
     simulation = Simulation(plan, observers, INVADER_GROWTH.observe, of_growth=True, weighted=schedule.belled)
     numbers = np.arange(schedule.first_block, schedule.first_blocks(1)[-1])
     times = schedule.burn_in + numbers[:, None] * schedule.block + np.arange(schedule.block)
-    is_real = (times >= 0) & (times < schedule.burn_in + schedule.steps)
+    is_real = (times >= 0) & (times < schedule.years)
 
     # Stacking a year's intermediate values takes longer, to compile and to run, than working them out again.
     @functools.partial(jax.checkpoint, prevent_cse=False)

@@ -21,7 +21,7 @@ from jaxcoexist.engine.forcing import draws, own_years
 from jaxcoexist.engine.forcing.parameters import Parameters, Year
 from jaxcoexist.engine.observers import Block
 from jaxcoexist.engine.plan import Cell, Mode, Plan
-from jaxcoexist.engine.processes import Simulation, State
+from jaxcoexist.engine.processes import Simulation, Step
 from jaxcoexist.engine.run import Run
 from jaxcoexist.engine.schedule import Schedule, round_block
 from jaxcoexist.engine.settings import seed_words
@@ -98,35 +98,17 @@ class _Individuals:
         return Carry(None, None)
 
 
-@dataclass(frozen=True)
-class _Starts:
-    """A simulation that records the end of each year as a ``Start``."""
-
-    simulation: Simulation
-
-    def start(self, cell: Cell) -> State:
-        return self.simulation.start(cell)
-
-    def step(self, carry: State, cell: Cell, year: Year) -> tuple[State, Start]:
-        dynamics, (after, _) = self.simulation.dynamics, self.simulation.step(carry, cell, year)
-        variables = dynamics.variables(Carry(after.shared.dynamics, after.own.dynamics))
-        plain = dynamics.space.on_densities(jnp.exp, variables) if dynamics.plan.mode.log_space else variables
-        return after, Start(plain, year.drivers | after.shared.normals)
-
-    def close(self, carry: State, cell: Cell, block: Block) -> State:
-        return self.simulation.close(carry, cell, block)
-
-    def summary(self, carry: State) -> Carry:
-        return Carry(None, None)
+def _as_a_start(step: Step) -> Start:
+    dynamics, variables = step.dynamics, step.dynamics.variables(step.after)
+    plain = dynamics.space.on_densities(jnp.exp, variables) if dynamics.plan.mode.log_space else variables
+    return Start(plain, step.drivers)
 
 
 def settled_starts(run: Run, replicates: int) -> Start:
     """Random years of the unlimited community's path after the burn-in, in their order."""
     u = draws.bits(seed_words(run.settings.seed), "starting year", np.arange(replicates), ()) / 2**32
     years, parts = np.sort(u * run.schedule.steps).astype(int), []
-    driver = run.driver(_Starts(Simulation(run.plan, observers=())))
-    driver.advance(driver.timeline.burn_in)
-    for record in driver.calls(range(driver.timeline.blocks.stop)):
+    for record in run.driver(Simulation(run.plan, observers=(), record=_as_a_start)).records():
         length = len(record.variables["N"])
         chosen, years = years[years < length], years[years >= length] - length
         parts.append(jax.tree.map(operator.itemgetter(chosen), record))
@@ -136,7 +118,7 @@ def settled_starts(run: Run, replicates: int) -> Start:
 
 def first_starts(run: Run, replicates: int) -> Start:
     """The start of the calendar, after a year of the replicate's own."""
-    years, varying = run.years(run.plan), run.plan.structure.varying
+    years, varying = run.years, run.plan.structure.varying
     drawn, calendar = years.unrelated(0, replicates), years.drivers(0, 1)
     before = {
         x.name: drawn[x.name] if own_years.is_drawn(x) else calendar[x.name].repeat(replicates) - 1 for x in varying

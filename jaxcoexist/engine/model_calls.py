@@ -175,11 +175,7 @@ def growth(model: Model, limiting: Arrays, log: bool) -> jax.Array:
 
 
 def has_survivors(kind: type[Model]) -> bool:
-    """A method that is inherited from above the model's own ``growth`` is part of other equations."""
-    if not inspect.isfunction(getattr(kind, "survivors", None)):
-        return False
-    owners = [next(base for base in kind.__mro__ if name in vars(base)) for name in ("survivors", "growth")]
-    return issubclass(*owners)
+    return inspect.isfunction(getattr(kind, "survivors", None)) and kind._goes_with_growth("survivors")
 
 
 def survivors(model: Model, limiting: Arrays) -> jax.Array:

@@ -67,8 +67,9 @@ class Sums:
     @staticmethod
     def update(dynamics: Dynamics, state: Carry[Scalar, Terms], report: Report) -> Carry[Scalar, Terms]:
         """The shared part is the most that a solver's own error may have added to the mean of growth in a block."""
-        error = jnp.where(report.block.in_burn_in, 0, report.result.solver_error / report.block.years)
-        return Carry(jnp.fmax(state.shared, error), jnp.where(report.block.opens_batch, 0, state.own) + report.sums)
+        block = report.block
+        error = jnp.where(block.in_burn_in, 0, jnp.fmax(state.shared, report.result.solver_error / block.years))
+        return Carry(error, jnp.where(block.opens_batch, 0, state.own) + report.sums)
 
 
 class Squares:

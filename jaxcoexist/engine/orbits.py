@@ -1,4 +1,4 @@
-"""Processes that study the residents' orbit: how a perturbation of it grows, and where it comes round."""
+"""The residents' orbit: how a perturbation of it grows, and where it comes round."""
 
 from __future__ import annotations
 
@@ -13,12 +13,12 @@ from jaxtyping import Float
 
 from jaxcoexist.contract.model import Arrays
 from jaxcoexist.engine.backends.interface import Carry
-from jaxcoexist.engine.dynamics.base import Cut, Dynamics
+from jaxcoexist.engine.dynamics.base import Cut
 from jaxcoexist.engine.dynamics.space import density
 from jaxcoexist.engine.forcing.parameters import Year
 from jaxcoexist.engine.observers import Block, Scalar
 from jaxcoexist.engine.plan import Cell
-from jaxcoexist.engine.processes import Simulation, State, floats_of, with_floats
+from jaxcoexist.engine.processes import Simulation, State, Step, floats_of, with_floats
 from jaxcoexist.numerics.arrays import Array, Tree
 
 
@@ -33,8 +33,8 @@ class Perturbed(NamedTuple):
 COUNTED = "counted"
 
 
-def _orbit(dynamics: Dynamics, state: Carry, counted: Arrays) -> jax.Array:
-    variables = dynamics.variables(state)
+def orbit(step: Step) -> jax.Array:
+    dynamics, variables, counted = step.dynamics, step.variables, step.dynamics.space.by_entry(step.extras[COUNTED])
     plain = dynamics.space.on_densities(density, variables) if dynamics.plan.mode.log_space else variables
     seen = dynamics.space.condensed({name: x * counted[name] for name, x in plain.items()})
     return jnp.concatenate([x.ravel() for _, x in sorted(seen.items())])
@@ -42,7 +42,7 @@ def _orbit(dynamics: Dynamics, state: Carry, counted: Arrays) -> jax.Array:
 
 @dataclass(frozen=True)
 class Perturbation:
-    """The residents, with a tiny perturbation that is scaled back after every block. It records their orbit."""
+    """The residents, with a tiny perturbation that is scaled back after every block."""
 
     simulation: Simulation
 
@@ -73,17 +73,16 @@ class Perturbation:
 
         return jax.jvp(restart, (variables,), (direction,))[1]
 
-    def step(self, carry: Carry, cell: Cell, year: Year) -> tuple[Carry, jax.Array]:
+    def step(self, carry: Carry, cell: Cell, year: Year) -> tuple[Carry, Tree]:
         (shared, perturbed), own = carry
 
-        def step(floats: Tree) -> tuple[Tree, State]:
+        def step(floats: Tree) -> tuple[Tree, tuple[State, Tree]]:
             moved = shared._replace(dynamics=with_floats(shared.dynamics, floats))
-            after, _ = self.simulation.step(Carry(moved, own), cell, year)
-            return floats_of(after.shared.dynamics), after
+            after, record = self.simulation.step(Carry(moved, own), cell, year)
+            return floats_of(after.shared.dynamics), (after, record)
 
-        _, tangent, after = jax.jvp(step, (floats_of(shared.dynamics),), (perturbed.tangent,), has_aux=True)
-        orbit = _orbit(self.simulation.dynamics, Carry(shared.dynamics, own.dynamics), self._counted(cell))
-        return Carry((after.shared, perturbed._replace(tangent=tangent)), after.own), orbit
+        _, tangent, (after, record) = jax.jvp(step, (floats_of(shared.dynamics),), (perturbed.tangent,), has_aux=True)
+        return Carry((after.shared, perturbed._replace(tangent=tangent)), after.own), record
 
     def close(self, carry: Carry, cell: Cell, block: Block) -> Carry:
         (shared, perturbed), own = carry
@@ -110,23 +109,6 @@ class Section(NamedTuple):
     cut: Cut | None
 
 
-@dataclass(frozen=True)
-class Sections:
-    """A simulation that records a ``Section`` of each year, from which the period of a cycle can be read."""
-
-    simulation: Simulation
-
-    def start(self, cell: Cell) -> State:
-        return self.simulation.start(cell)
-
-    def step(self, carry: State, cell: Cell, year: Year) -> tuple[State, Section]:
-        dynamics, state = self.simulation.dynamics, Carry(carry.shared.dynamics, carry.own.dynamics)
-        after, _ = self.simulation.step(carry, cell, year)
-        orbit = _orbit(dynamics, state, dynamics.space.by_entry(cell.extras[COUNTED]))
-        return after, Section(orbit, dynamics.year_length(state), after.shared.cut)
-
-    def close(self, carry: State, cell: Cell, block: Block) -> State:
-        return self.simulation.close(carry, cell, block)
-
-    def summary(self, carry: State) -> Carry:
-        return Carry(None, None)
+def section(step: Step) -> Section:
+    """The period of a cycle can be read from these."""
+    return Section(orbit(step), step.dynamics.year_length(step.before), step.cut)

@@ -20,8 +20,28 @@ from jaxcoexist.engine.observers import Block, Observer, Report, Scalar, Turns
 from jaxcoexist.engine.plan import Cell, Override, Plan
 from jaxcoexist.numerics.arrays import Tree
 
-#: From a cell's dynamics, parameters and variables to what is recorded of a step.
-Recorder = Callable[[Dynamics, Arrays, Arrays], Arrays]
+
+class Step(NamedTuple):
+    """One cell's step, as a recorder sees it."""
+
+    dynamics: Dynamics
+    values: Arrays
+    #: The environments' drivers.
+    drivers: Arrays
+    # The state of the dynamics.
+    before: Carry
+    after: Carry
+    cut: Cut | None
+    extras: Arrays
+
+    @property
+    def variables(self) -> Arrays:
+        """At its start."""
+        return self.dynamics.variables(self.before)
+
+
+#: What is kept of each step.
+Recorder = Callable[[Step], Tree]
 
 
 def no_terms(now: Moment) -> Terms:
@@ -123,7 +143,7 @@ class Simulation:
         other_year = self.plan.structure.build(unrelated)
         return self.observe(dataclasses.replace(now, invader=invader, other_year=other_year, extras=cell.extras))
 
-    def step(self, carry: State, cell: Cell, year: Year) -> tuple[State, Arrays]:
+    def step(self, carry: State, cell: Cell, year: Year) -> tuple[State, Tree]:
         shared, own = carry
         parameters = Parameters(self.plan, cell, tables=own.tables or shared.tables)
         residents = Parameters(self.plan, cell, residents_only=True, tables=shared.tables)
@@ -143,11 +163,11 @@ class Simulation:
             origin=self.observed(carry, Turns).shared.origin if Turns in self.observers else None,
         )
         before = Carry(shared.dynamics, own.dynamics)
-        record = self.record(self.dynamics, values, self.dynamics.variables(before)) if self.record else {}
         after, terms, lap = self.dynamics.step(before, now)
         shared = shared._replace(dynamics=after.shared, normals=normals, cut=lap and lap.shared)
         own = own._replace(dynamics=after.own, total=self._add(own.total, terms, year.weight), lap=lap and lap.own)
-        return Carry(shared, own), record
+        step = Step(self.dynamics, values, year.drivers | normals, before, after, shared.cut, cell.extras)
+        return Carry(shared, own), self.record(step) if self.record else {}
 
     def _add(self, total: Terms, terms: Terms, weight: Scalar) -> Terms:
         terms = self._flushed(terms) if self._of_factors else terms

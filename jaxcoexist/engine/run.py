@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -26,7 +26,7 @@ from jaxcoexist.engine.forcing.years import Years
 from jaxcoexist.engine.interpolation import Interpolation
 from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Squares, Sums, Turns
 from jaxcoexist.engine.on_device import Estimator, estimate_on_device
-from jaxcoexist.engine.orbits import COUNTED, Perturbation, Section, Sections
+from jaxcoexist.engine.orbits import COUNTED, Perturbation, Section, orbit, section
 from jaxcoexist.engine.plan import START, Cell, Override, Plan
 from jaxcoexist.engine.processes import AtStart, Recorder, Simulation, Tangents
 from jaxcoexist.engine.schedule import Schedule
@@ -63,6 +63,10 @@ class Run:
     def dynamics(self) -> Dynamics:
         return dynamics_for(self.plan)
 
+    @property
+    def years(self) -> Years:
+        return self._timeline(self.plan).years
+
     def spread(self, x: np.ndarray) -> np.ndarray:
         """From the columns that were run to all."""
         return self.interpolation.spread(x) if self.interpolation else x
@@ -98,7 +102,8 @@ class Run:
         optional = [Recurrence] * stops + [Squares] * (what.squared and self.plan.structure.random)
         simulation, timeline = self._simulation(self.plan, what, (Sums, Failures, Extremes, *optional))
         driver = self._driver(simulation, self.plan, timeline, extras(0) if extras else {})
-        summing = Summing(driver, simulation, self._memory())
+        # An observer's extras need not be the same in a longer run, so nothing finds that bookmark.
+        summing = Summing(driver, simulation, self._memory(), object() if extras else self._bookmark(simulation))
         summing.run(extras)
         return summing, timeline.totals()
 
@@ -106,8 +111,11 @@ class Run:
         """By each of some additive overrides. Derivatives settle later than the state, so these runs never stop."""
         plan = dataclasses.replace(self.plan, overrides=self.plan.overrides + nudges)
         simulation, timeline = self._simulation(plan, what, (Sums, Failures))
-        driver = self._driver(Tangents(simulation, len(nudges)), plan, timeline, bulk=len(nudges))
+        process = Tangents(simulation, len(nudges))
+        driver = self._driver(process, plan, timeline, bulk=len(nudges))
+        driver.resume(self._bookmark(process))
         driver.advance(timeline.blocks)
+        driver.leave_bookmark(self._bookmark(process), driver.carry)
         summaries = jax.tree.map(lambda x: x[1:], driver.summaries())
         sums = simulation.summarised(summaries, Sums).own
         failures = simulation.observed(Carry(*(part.value for part in driver.carry)), Failures)
@@ -121,49 +129,47 @@ class Run:
         """Every moment after the burn-in."""
         timeline = self._timeline(self.plan, steps_a_year=self._samples)
         simulation = Simulation(self.plan, observers=(), steps_a_year=self._samples, record=recorder)
-        driver = self._driver(simulation, self.plan, timeline)
-        driver.advance(timeline.burn_in)
-        return _joined(driver.calls(range(timeline.blocks.stop)))
+        return _joined(self._driver(simulation, self.plan, timeline).records())
 
     def record_backwards(self, recorder: Recorder) -> Iterator[tuple[int, dict[str, np.ndarray]]]:
         """Each block after the burn-in and its record, from the last. Memory does not grow with the years."""
         simulation = Simulation(self.plan, observers=())
         driver, recording = self.driver(simulation), self.driver(dataclasses.replace(simulation, record=recorder))
         driver.advance(driver.timeline.burn_in)
-        for block, recording.carry in _in_reverse(driver, range(driver.timeline.blocks.stop)):
+        for block, carry in _in_reverse(driver, range(driver.timeline.blocks.stop)):
+            recording.carry = carry
             yield block, _joined(recording.calls(range(block, block + 1)))
 
     def driver(self, process: Process, extras: CellArrays | None = None) -> Driver:
         """For a process of one step a year."""
         return self._driver(process, self.plan, self._timeline(self.plan), extras)
 
-    def years(self, plan: Plan) -> Years:
-        return Years(plan, self._leaves, self.community.order, seed_words(self.settings.seed))
-
     def perturbed(
         self, counted: Bool[np.ndarray, "variable 1 row"], years: int
     ) -> tuple[Float[np.ndarray, "batch 1 row"], Float[np.ndarray, "time variable column row"]]:
         """The log growth in each batch of a perturbation of the ``counted`` levels, and their last years."""
         timeline = self._timeline(self.plan, steps_a_year=self._samples)
-        process = Perturbation(Simulation(self.plan, observers=(), steps_a_year=self._samples))
+        process = Perturbation(Simulation(self.plan, observers=(), steps_a_year=self._samples, record=orbit))
         driver = self._driver(process, self.plan, timeline, {COUNTED: counted.astype(float)})
         first_kept = max((self.schedule.steps - years) // self.schedule.block, 0)
         driver.advance(range(timeline.blocks.start, first_kept))
-        orbit = _joined(driver.calls(range(first_kept, timeline.blocks.stop)))
-        return driver.summaries().shared[1:], orbit[-years * self._samples :]
+        last = _joined(driver.calls(range(first_kept, timeline.blocks.stop)))
+        return driver.summaries().shared[1:], last[-years * self._samples :]
 
     def sections(self, counted: Bool[np.ndarray, "variable 1 row"]) -> Section:
         """Of each year after the burn-in. A flow with no periods of forcing is also watched for coming round."""
-        structure, timeline = self.plan.structure, self._timeline(self.plan)
-        process = Sections(Simulation(self.plan, observers=() if structure.varying or structure.pulsed else (Turns,)))
-        driver = self._driver(process, self.plan, timeline, {COUNTED: counted.astype(float)})
-        driver.advance(timeline.burn_in)
-        return _joined(driver.calls(range(timeline.blocks.stop)))
+        is_forced = self.plan.structure.varying or self.plan.structure.pulsed
+        simulation = Simulation(self.plan, observers=() if is_forced else (Turns,), record=section)
+        return _joined(self.driver(simulation, {COUNTED: counted.astype(float)}).records())
 
     def in_each_cell(self, function: Callable[[Arrays, Arrays], Tree], extras: CellArrays) -> Tree:
         """A function of a cell's first parameters and of the extras."""
         driver = self.driver(AtStart(self.plan, function), extras)
         return driver.read(driver.carry.own)
+
+    def _bookmark(self, process: Process) -> Hashable:
+        """All that decides a run, apart from its length and its cells' values."""
+        return process, self.community, self.settings.seed, tuple((k, x.tobytes()) for k, x in self.initial.items())
 
     @property
     def _can_recur(self) -> bool:
@@ -199,7 +205,8 @@ class Run:
         return {name: np.asarray(x, self.settings.dtype) for name, x in self.community.model.leaves.items()}
 
     def _timeline(self, plan: Plan, *, steps_a_year: int = 1, windows: int = 0, unrelated: bool = False) -> Timeline:
-        return Timeline(self.schedule, self.years(plan), steps_a_year, windows, unrelated)
+        years = Years(plan, self._leaves, self.community.order, seed_words(self.settings.seed))
+        return Timeline(self.schedule, years, steps_a_year, windows, unrelated)
 
     def _driver(
         self, process: Process, plan: Plan, timeline: Timeline, extras: CellArrays | None = None, bulk: int = 1
@@ -237,8 +244,9 @@ def _in_reverse(driver: Driver, blocks: range) -> Iterator[tuple[int, Carry]]:
     for first in blocks[::stride]:
         starts.append((range(first, min(first + stride, blocks.stop)), driver.carry))
         driver.advance(starts[-1][0])
-    for part, driver.carry in reversed(starts):
-        yield from _in_reverse(driver, part) if stride > 1 else [(part.start, driver.carry)]
+    for part, carry in reversed(starts):
+        driver.carry = carry
+        yield from _in_reverse(driver, part) if stride > 1 else [(part.start, carry)]
 
 
 def _small_parts(group: Group, interpolated: int) -> list[Group]:

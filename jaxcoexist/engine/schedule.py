@@ -71,11 +71,21 @@ class Schedule:
         return min(BATCHES, self.steps)
 
     @property
+    def years(self) -> int:
+        return self.burn_in + self.steps
+
+    def leads_into(self, longer: Schedule) -> bool:
+        """Whether all of this run lies in the other's burn-in, with the same blocks. Ticks differ between runs."""
+        same_blocks = self.block == longer.block and not (self.ticks or longer.ticks)
+        in_step = self.steps % self.block == (longer.burn_in - self.years) % self.block == 0
+        return same_blocks and in_step and self.years < longer.burn_in
+
+    @property
     def first_block(self) -> int:
         return -self.burn_in // self.block
 
     def first_year(self, block: Int[np.ndarray, " block"]) -> Int[np.ndarray, " block"]:
-        return np.clip(self.burn_in + block * self.block, 0, self.burn_in + self.steps)
+        return np.clip(self.burn_in + block * self.block, 0, self.years)
 
     def first_blocks(self, parts: int) -> Int[np.ndarray, " part+1"]:
         """Where each part of the averaged years starts, and the end. An uneven one is late by up to half a part."""

@@ -16,6 +16,7 @@ from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.structure import Structure, split
 from jaxcoexist.declared import is_traced
 from jaxcoexist.engine import devices
+from jaxcoexist.engine.bookmarks import Bookmarks
 from jaxcoexist.engine.schedule import BATCHES
 from jaxcoexist.engine.symbolic import timing
 from jaxcoexist.engine.symbolic.tracing import trace_equations
@@ -26,7 +27,7 @@ MOST_STEPS = 10**9
 _MOST_TIME = 10**15
 BURN_IN_PERIODS = 10
 _LEAST_SIGHTINGS = 10
-#: Cells that have not settled are run again with each of these multiples of the default ``steps``.
+#: Cells that have not settled are run on to each of these multiples of the default ``steps``.
 RUN_ON = (4, 32)
 PATHS = ("auto", "xla", "fused")
 
@@ -121,6 +122,8 @@ class Settings:
     conserved: str = ""
     # Gains each path that a run takes under these settings, or under any made from them.
     paths_taken: set[str] = field(default_factory=set, compare=False)
+    # Given while cells may yet be run on.
+    bookmarks: Bookmarks | None = field(default=None, compare=False)
 
     @classmethod
     def choose(

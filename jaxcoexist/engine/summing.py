@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, Int
 from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.driver import Driver
 from jaxcoexist.engine.estimates.turns import over_whole_turns
-from jaxcoexist.engine.observers import Extremes, Failures, Recurrence, Search, Squares, Sums, Turns
-from jaxcoexist.engine.processes import Simulation
+from jaxcoexist.engine.observers import Band, Extremes, Failures, Recurrence, Search, Squares, Sums, Turns
+from jaxcoexist.engine.processes import Simulation, State
 from jaxcoexist.engine.schedule import Schedule
 from jaxcoexist.engine.totals import History, Totals
 from jaxcoexist.numerics.arrays import Array, library, of_rows
@@ -46,12 +46,15 @@ class _Cycles(NamedTuple):
 
 
 class Summing:
-    def __init__(self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"]) -> None:
-        self.driver, self.simulation = driver, simulation
+    def __init__(
+        self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"], bookmark: Hashable
+    ) -> None:
+        self.driver, self.simulation, self._bookmark = driver, simulation, bookmark
         self.start = Start(simulation.observed(driver.carry, Extremes).shared.end, memory)
         self._cycles: list[_Cycles] = []
 
     def run(self, extras: Callable[[int], CellArrays] | None) -> None:
+        self.driver.resume(self._bookmark)
         for blocks in self._spans(extras):
             for _ in self.driver.calls(blocks):
                 # A GPU would have to send its carry back and forth.
@@ -101,7 +104,15 @@ class Summing:
         driver, timeline = self.driver, self.driver.timeline
         start, weights = of_rows(self.start, driver.going), timeline.totals()
         totals = totals_of(self.simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
+        driver.leave_bookmark(self._bookmark, _as_a_burn_in(driver.read(driver.carry), totals.history))
         return Group(driver.going, totals)
+
+
+def _as_a_burn_in(carry: State, history: History) -> State:
+    """A carry holds the extremes of its last batch, but those of a burn-in cover all of its years."""
+    whole = {"high": np.fmax.reduce(history.high), "low": np.fmin.reduce(history.low)}
+    observers = tuple(x._replace(**whole) if isinstance(x, Band) else x for x in carry.shared.observers)
+    return Carry(carry.shared._replace(observers=observers), carry.own)
 
 
 def totals_of(

@@ -68,7 +68,7 @@ class Timeline:
 
     def span(self, blocks: range) -> Span:
         """A short run's tables are made once, and cut as they are needed."""
-        if (self.schedule.burn_in + self.schedule.steps) * self.steps_a_year * self.years.width > _SHORT_RUN:
+        if self.schedule.years * self.steps_a_year * self.years.width > _SHORT_RUN:
             return self._make(blocks)
         return self._whole.part(blocks.start - self.burn_in.start, len(blocks))
 

@@ -65,18 +65,11 @@ class Tile:
 
     def stack(self, work: Callable[[Item], Mapping[str, np.ndarray]], items: Sequence[Item]) -> Arrays:
         """Results for each item (usually an invader), on a new axis after the grid's."""
-        return self.stacked(self.each(work, items))
-
-    @staticmethod
-    def each(work: Callable[[Item], Mapping[str, np.ndarray]], items: Sequence[Item]) -> list[Arrays]:
         results = []
         with progress.task(runs=len(items)):
             for item in items:
                 with progress.task(runs=1):
-                    results.append(dict(work(item)))
-        return results
-
-    def stacked(self, results: Sequence[Arrays]) -> Arrays:
+                    results.append(work(item))
         return {name: np.stack([one[name] for one in results], axis=len(self.shape)) for name in results[0]}
 
 

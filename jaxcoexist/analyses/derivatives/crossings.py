@@ -49,9 +49,8 @@ def _is_pole(points: np.ndarray) -> np.ndarray:
 
 def _first_bracket(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first change between signs that are beyond their errors, and the number of such changes."""
-    signs = outcomes.signs(points[_RATE], points[_ERROR])
-    last_known = np.maximum.accumulate(np.where(signs != 0, np.arange(signs.shape[-1]), 0), axis=-1)
-    changes = (signs[..., 1:] * np.take_along_axis(signs, last_known[..., :-1], -1) < 0) & ~_is_pole(points)
+    changes, last_known = outcomes.changes_of_sign(outcomes.signs(points[_RATE], points[_ERROR]))
+    changes &= ~_is_pole(points)
     first = changes.argmax(axis=-1)
     return _ends(points, np.take_along_axis(last_known, first[..., None], -1)[..., 0], first + 1), changes.sum(axis=-1)
 

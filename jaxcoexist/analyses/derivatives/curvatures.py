@@ -8,21 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxcoexist.analyses.rates.invasion import INVASION_BY_BATCH
 from jaxcoexist.contract.names import Target
 from jaxcoexist.engine import (
-    INVADER_GROWTH,
-    Batches,
     Community,
-    Job,
     Key,
     Results,
-    Run,
     Settings,
     Values,
     evaluate,
-    long_run_rate,
     overriding,
-    rounding,
     run_on,
     take_rows,
 )
@@ -61,22 +56,11 @@ def _stencils(centre: int, reach: int) -> dict[str, Stencil]:
     return {"curvature": own, "cross_curvature": cross, "convergence": own + cross}
 
 
-def _by_batch(run: Run) -> Results:
-    """With plain means, whose chance parts cancel in a difference."""
-    found = run.totals(INVADER_GROWTH)
-    batches = Batches.of(found.sums[:, 0], run.schedule)
-    return long_run_rate(found, run.plan, run.schedule) | {
-        "mean": batches.mean,
-        "departures": batches.departures / (max(len(batches.lengths) - 1, 1) * run.schedule.steps) ** 0.5,
-        "numerical_error": found.numerical_error + rounding(batches.mean),
-    }
-
-
 def _on_square(community: Community, trait: Trait, factor: int, values: Values, settings: Settings) -> Results:
     x = values[trait.key(1)][..., None, None]
     step, others = trait.step(x) / factor, {key: value[..., None, None] for key, value in values.items()}
     square = trait.set(others, mutant=x + step * _OFFSETS, resident=x + step * _OFFSETS[:, None])
-    found = evaluate(Job(_by_batch), community, square, settings)
+    found = evaluate(INVASION_BY_BATCH, community, square, settings)
 
     def weighted(stencil: Stencil) -> np.ndarray:
         return (found["mean"] * stencil / step**2).sum(axis=(-2, -1))

@@ -18,7 +18,7 @@ from jaxcoexist.analyses.derivatives.curvatures import Trait, curvatures
 from jaxcoexist.analyses.derivatives.sensitivity import WINDOW
 from jaxcoexist.analyses.derivatives.slopes import derivatives
 from jaxcoexist.analyses.derivatives.windows import Entry
-from jaxcoexist.analyses.rates.outcomes import signs
+from jaxcoexist.analyses.rates.outcomes import changes_of_sign, signs
 from jaxcoexist.contract.model import Model
 from jaxcoexist.contract.names import resolve
 from jaxcoexist.engine import Community, Results, Settings, Values, take_rows, whole_number
@@ -69,9 +69,8 @@ class _Search:
 def _brackets(scanned: Results) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The cell and the two ends of each change between known signs. None spans a trait that cannot persist."""
     is_gap = ~np.isfinite(scanned["rate"]) | (scanned["status"] == Status.RESIDENT_DIED_OUT) | _is_not_neutral(scanned)
-    sign = np.where(is_gap, 0, signs(scanned["value"], scanned["error"]))
-    last = np.maximum.accumulate(np.where(is_gap | (sign != 0), np.arange(sign.shape[1]), 0), axis=1)[:, :-1]
-    cells, before = np.nonzero(sign[:, 1:] * np.take_along_axis(sign, last, axis=1) < 0)
+    changes, last = changes_of_sign(signs(scanned["value"], scanned["error"]), is_gap)
+    cells, before = np.nonzero(changes)
     return cells, last[cells, before], before + 1
 
 

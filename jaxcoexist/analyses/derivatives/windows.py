@@ -6,20 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcoexist.analyses.rates.invasion import INVASION
+from jaxcoexist.analyses.rates.invasion import INVASION, INVASION_BY_BATCH
 from jaxcoexist.contract.names import Target
 from jaxcoexist.engine import (
-    INVADER_GROWTH,
-    Batches,
     Community,
-    Job,
-    Results,
-    Run,
     Settings,
     Values,
     current,
     evaluate,
-    long_run_rate,
     overriding,
     rounding,
 )
@@ -41,15 +35,6 @@ class Entry(NamedTuple):
     @property
     def key(self) -> tuple[str, tuple[int, ...]]:
         return self.target.leaf, (self.position,)
-
-
-def _with_batches(run: Run) -> Results:
-    found = run.checked(run.totals(INVADER_GROWTH))
-    batches = Batches.of(found.sums[:, 0], run.schedule)
-    return long_run_rate(found, run.plan, run.schedule, run.spread) | {"departures": run.spread(batches.departures)}
-
-
-_INVASION_BY_BATCH = Job(_with_batches, interpolates=True)
 
 
 class Slopes(NamedTuple):
@@ -113,12 +98,12 @@ def window_slopes(
         widths.append(high - low)
     grid = overriding({key: value[..., None, None] for key, value in values.items()}, changes)
     random = community.structure.random
-    found = evaluate(_INVASION_BY_BATCH if random else INVASION, community, grid, settings)
+    found = evaluate(INVASION_BY_BATCH if random else INVASION, community, grid, settings)
     rate, error = found["rate"], found["rate_se"]
     rise, rise_error = rate[..., -1] - rate[..., 0], np.hypot(error[..., -1], error[..., 0])
     if random:
         gaps = found["departures"][..., -1, :] - found["departures"][..., 0, :]
-        rise_error = np.sqrt((gaps**2).sum(axis=-1) / ((gaps.shape[-1] - 1) * settings.steps)) + rounding(rise)
+        rise_error = np.linalg.norm(gaps, axis=-1) + rounding(rise)
     steps = np.diff(rate, axis=-1)
     outliers = np.abs(steps - np.median(steps, axis=-1, keepdims=True))
     jump = (outliers > 5 * np.hypot(error[..., 1:], error[..., :-1]) + 0.5 * np.abs(rise[..., None])).any(axis=-1)

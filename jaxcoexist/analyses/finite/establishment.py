@@ -21,10 +21,10 @@ from jaxcoexist.contract.model import Arrays, Model
 from jaxcoexist.engine import (
     Batches,
     Community,
-    Dynamics,
     Job,
     Results,
     Run,
+    Step,
     compiling,
     devices,
     evaluate_settled,
@@ -55,8 +55,8 @@ class _Founding(NamedTuple):
     offspring: str
 
 
-def _vital_rates(dynamics: Dynamics, values: Arrays, variables: Arrays) -> Arrays:
-    now, plan = dynamics.moment(values, variables), dynamics.plan
+def _vital_rates(step: Step) -> Arrays:
+    now, plan = step.dynamics.moment(step.values, step.variables), step.dynamics.plan
     growth, log = (jnp.exp(now.growth), now.growth) if plan.mode.log_space else (now.growth, jnp.log(now.growth))
     survival, fecundity = model_calls.survival_and_fecundity(now.model, now.factors, growth)
     rates = {"log growth": log, "fecundity": fecundity} | ({} if survival is None else {"survival": survival})

@@ -11,6 +11,7 @@ from jaxcoexist.analyses import selection
 from jaxcoexist.contract.model import Model
 from jaxcoexist.engine import (
     INVADER_GROWTH,
+    Batches,
     Community,
     Job,
     Moment,
@@ -26,6 +27,7 @@ from jaxcoexist.engine import (
     hidden_part,
     long_run_rate,
     rates_in_jax,
+    rounding,
     run_length,
     seed_words,
 )
@@ -35,11 +37,27 @@ def invader_rate(run: Run) -> Results:
     return run.estimate(INVADER_GROWTH, long_run_rate)
 
 
+def _rate_by_batch(run: Run) -> Results:
+    """Also its plain ``mean``, whose chance part cancels between runs that share their years.
+
+    The norm of the ``departures`` is the error of that mean, and likewise for any sum of multiples of such means.
+    """
+    found = run.checked(run.totals(INVADER_GROWTH))
+    batches = Batches.of(found.sums[:, 0], run.schedule, run.spread)
+    scale = (max(len(batches.lengths) - 1, 1) * run.schedule.steps) ** 0.5
+    return long_run_rate(found, run.plan, run.schedule, run.spread) | {
+        "mean": batches.mean,
+        "departures": run.spread(batches.departures) / scale,
+        "numerical_error": found.numerical_error + rounding(batches.mean),
+    }
+
+
 def growth_of_all(now: Moment) -> Terms:
     return now.growth
 
 
 INVASION = Job(invader_rate, interpolates=True)
+INVASION_BY_BATCH = Job(_rate_by_batch, interpolates=True)
 EVERY_GROWTH = Sum(growth_of_all, of_growth=True)
 
 

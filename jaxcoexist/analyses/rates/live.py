@@ -11,7 +11,7 @@ import xarray as xr
 from jaxcoexist.analyses import selection
 from jaxcoexist.analyses.rates import outcomes
 from jaxcoexist.analyses.rates.invasion import INVASION
-from jaxcoexist.analyses.rates.sweep import rate_variables
+from jaxcoexist.analyses.rates.sweep import rate_variables, with_outcome
 from jaxcoexist.contract.model import Model
 from jaxcoexist.engine import Community, Mode, evaluate
 from jaxcoexist.grid.axes import Over
@@ -33,14 +33,13 @@ def _tile(rehearse: bool, tile: Tile) -> Arrays:
             evaluate(_IN_LOGS, community, tile.values, dataclasses.replace(settings, burn_in=0, steps=1))
         return evaluate(INVASION, community, tile.values, settings)
 
-    results = tile.stack(rates, range(len(tile.model.species)))
-    return results | {"outcome": outcomes.classify(results["rate"], results["rate_se"], results["status"])}
+    return with_outcome(dataclasses.replace(tile, settings=settings), tile.stack(rates, range(len(tile.model.species))))
 
 
 def live_sweep(model: Model, over: Over, options: Options, *, rehearse: bool = False) -> xr.Dataset:
     """``sweep``, except that cells that have not settled stay flagged, and are not run for longer.
 
-    With ``rehearse`` it compiles every kernel that other values of the parameters could need.
+    With ``rehearse`` it compiles the kernels that other values of the parameters could need for their rates.
     """
     variables = rate_variables("invader") | {"outcome": outcomes.variable(model.species)}
     coords = selection.invaders_of(model, None)[1]

@@ -23,6 +23,15 @@ def signs(rate: np.ndarray, error: np.ndarray) -> np.ndarray:
     return (rate > _ERRORS * error).astype(np.int8) - (rate < -_ERRORS * error)
 
 
+def changes_of_sign(sign: np.ndarray, gaps: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """For each point of the last axis but the first: whether it has the other sign than the last known one, and where
+    that one is. No change spans one of the ``gaps``.
+    """
+    sign = np.where(gaps, 0, sign)
+    last = np.maximum.accumulate(np.where(gaps | (sign != 0), np.arange(sign.shape[-1]), 0), axis=-1)[..., :-1]
+    return sign[..., 1:] * np.take_along_axis(sign, last, axis=-1) < 0, last
+
+
 def variable(species: Sequence[Any], dims: tuple[str, ...] = ()) -> Variable:
     if len(species) == 2:
         exclusions = [f"exclusion_by_{label}" for label in species]

@@ -126,7 +126,9 @@ def _pairs_tile(tile: Tile) -> Arrays:
         masked = selection.should_mask(pair.model, math.prod(tile.shape))
         community = functools.partial(pair.community, masked=masked)
         both = [evaluate_settled(INVASION, community(k), pair.values, tile.settings) for k in range(2)]
-        return with_evidence(both, community, pair.values, tile.settings)
+        stacked = {name: np.stack([one[name] for one in both], axis=-1) for name in both[0]}
+        found = with_evidence(stacked, community, pair.values, tile.settings)
+        return [{name: x[..., k] for name, x in found.items()} for k in range(2)]
 
     results = pair_matrix(tile, rates, _VARIABLES)
     both = (np.stack([results[name], np.swapaxes(results[name], -1, -2)], -1) for name in ("rate", "rate_se", "status"))

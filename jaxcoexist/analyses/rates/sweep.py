@@ -49,13 +49,15 @@ def _sweep_tile(invaders: list[int], starts: int, tolerance: float | None, tile:
         rate, error, status = (np.stack([one[name] for one in runs], -1) for name in ("rate", "rate_se", "status"))
         return runs[0] | {"status": selection.status_of_starts(status, (rate, error)), "rate_by_start": rate}
 
-    found = tile.each(one, invaders)
-    if count == len(invaders) == 2:
-        found = with_evidence(found, lambda k: Community(tile.traced, invaders[k]), tile.values, tile.settings)
-    results = tile.stacked(found)
-    if invaders == list(range(count)):
-        results["outcome"] = outcomes.classify(results["rate"], results["rate_se"], results["status"])
-    return results
+    results = tile.stack(one, invaders)
+    return with_outcome(tile, results) if invaders == list(range(count)) else results
+
+
+def with_outcome(tile: Tile, results: Arrays) -> Arrays:
+    """From the results of every invader."""
+    if len(tile.model.species) == 2:
+        results = with_evidence(results, functools.partial(Community, tile.traced), tile.values, tile.settings)
+    return results | {"outcome": outcomes.classify(results["rate"], results["rate_se"], results["status"])}
 
 
 @takes_options

@@ -40,15 +40,11 @@ def _lives_from_another_start(
     return wanted & fold.unfold(lives)
 
 
-def with_evidence(
-    pair: list[Results], community: Callable[[int], Community], values: Values, settings: Settings
-) -> list[Results]:
-    """From the results with each as the invader. Where both seem unable to live, those that can are flagged."""
-    if not all((one["status"] == Status.RESIDENT_DIED_OUT).any() for one in pair):
+def with_evidence(pair: Results, community: Callable[[int], Community], values: Values, settings: Settings) -> Results:
+    """The last axis has each as the invader. Where both seem unable to live, those that can are flagged."""
+    if not (died := pair["status"] == Status.RESIDENT_DIED_OUT).any():
         return pair
-    doomed = np.logical_and(*((one["status"] == Status.RESIDENT_DIED_OUT) & (one["rate"] < 0) for one in pair))
-    if not doomed.any():
+    if not (doomed := (died & (pair["rate"] < 0)).all(axis=-1)).any():
         return pair
-    lives = [_lives_from_another_start(community(k), values, doomed, settings) for k in range(2)]
-    flag = np.int8(Status.ALTERNATIVE_ATTRACTORS)
-    return [one | {"status": np.where(x, flag, one["status"])} for one, x in zip(pair, lives, strict=True)]
+    lives = np.stack([_lives_from_another_start(community(k), values, doomed, settings) for k in range(2)], axis=-1)
+    return pair | {"status": np.where(lives, np.int8(Status.ALTERNATIVE_ATTRACTORS), pair["status"])}

@@ -22,10 +22,10 @@ from jaxcoexist.engine import (
     SAMPLES,
     UNBOUNDED,
     Community,
-    Dynamics,
     Job,
     Mode,
     Run,
+    Step,
     TracedEquations,
     devices,
     evaluate,
@@ -43,9 +43,10 @@ _OWN_NAMES = ("density", "log_density", "status", "time", "species")
 _MOST_MOMENTS = 10**8
 
 
-def recorded(dynamics: Dynamics, values: dict[str, jax.Array], logs: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    now, space = dynamics.moment(values, logs), dynamics.space
-    varying = {spec.name: values[spec.name] for spec in dynamics.plan.structure.varying}
+def recorded(step: Step) -> dict[str, jax.Array]:
+    logs, space = step.variables, step.dynamics.space
+    now = step.dynamics.moment(step.values, logs)
+    varying = {spec.name: step.values[spec.name] for spec in space.plan.structure.varying}
     state = space.on_densities(jax.numpy.exp, {name: logs[name] for name in now.state})
     state = model_calls.as_shown(now.model, space.with_absent(jax.numpy.exp(logs["N"])), state)
     return varying | now.factors | state | {"log_density": space.with_absent(logs["N"], -np.inf)}
