@@ -80,10 +80,8 @@ def _on_square(community: Community, trait: Trait, factor: int, values: Values, 
     return results
 
 
-def curvatures(
-    community: Community, values: Values, settings: Settings, trait: Trait, x: np.ndarray, error: np.ndarray
-) -> Results:
-    """``curvature``, ``cross_curvature`` and their sum ``convergence``, at a trait ``x`` that has this ``error``."""
+def curvatures(community: Community, values: Values, settings: Settings, trait: Trait, x: np.ndarray) -> Results:
+    """``curvature``, ``cross_curvature`` and their sum ``convergence``, at the trait ``x``."""
     values, rows = trait.set(values, mutant=x, resident=x), np.arange(len(x))
     found: Results = {}
     for factor in _SHRINKING:
@@ -96,6 +94,10 @@ def curvatures(
     # What no square is small enough for is a kink.
     found["status"][rows] = Status.NOT_DEFINED
     for name in _stencils(0, 1):
-        found[f"{name}_se"] = np.hypot(found[f"{name}_se"], found[f"{name}_slope"] * error)
         found[name][rows] = found[f"{name}_se"][rows] = np.nan
     return found
+
+
+def with_error_of_trait(found: Results, error: np.ndarray) -> Results:
+    """The curvatures change along the trait, so its error adds to theirs."""
+    return found | {f"{x}_se": np.hypot(found[f"{x}_se"], found[f"{x}_slope"] * error) for x in _stencils(0, 1)}

@@ -14,7 +14,7 @@ from scipy.optimize.elementwise import find_root
 
 from jaxcoexist.analyses.cells import in_each_cell
 from jaxcoexist.analyses.derivatives.boundary import scan_of
-from jaxcoexist.analyses.derivatives.curvatures import Trait, curvatures
+from jaxcoexist.analyses.derivatives.curvatures import Trait, curvatures, with_error_of_trait
 from jaxcoexist.analyses.derivatives.sensitivity import WINDOW
 from jaxcoexist.analyses.derivatives.slopes import derivatives
 from jaxcoexist.analyses.derivatives.windows import Entry
@@ -38,8 +38,8 @@ _MOST_POINTS = 32
 _NEAR_ZERO, _NARROWEST = 0.05, 1e-10
 # A mutant that has the resident's trait is not neutral if its rate exceeds so many errors, plus this margin.
 _ERRORS, _MARGIN = 6, 1e-6
-# A gradient that is left at this share of the bracket's first ones has jumped across zero.
-_JUMP = 0.01
+# A gradient that is left at this many times what its slope makes of the last bracket has jumped across zero.
+_JUMP = 100
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,14 @@ def _describe(search: _Search, scanned: Results, cells: np.ndarray, left: np.nda
     scan, rise = search.trait.scan, abs(scanned["value"][cells, right] - scanned["value"][cells, left])
     x = search.roots(scan[left], scan[right], cells)
     at = search.gradient(x, cells)
-    error = (at["error"] + abs(at["value"])) * (scan[right] - scan[left]) / rise
-    found = curvatures(search.community, take_rows(search.values, cells), search.settings, search.trait, x, error)
-    jumps = abs(at["value"]) > _ERRORS * at["error"] + _JUMP * rise
+    found = curvatures(search.community, take_rows(search.values, cells), search.settings, search.trait, x)
+    # The gradient may be far flatter at its zero than across the bracket.
+    width = scan[right] - scan[left]
+    slope = np.fmin(rise / width, abs(found["convergence"]))
+    error = np.minimum((at["error"] + abs(at["value"])) / slope, width)
+    found = with_error_of_trait(found, error)
+    last_bracket = _NARROWEST * np.ptp(scan) + np.spacing(abs(x).astype(search.settings.dtype))
+    jumps = abs(at["value"]) > _ERRORS * at["error"] + _JUMP * slope * last_bracket
     status = np.select([at["status"] != Status.OK, jumps], [at["status"], Status.JUMP], found["status"])
     bend, pull = (signs(found[name], found[f"{name}_se"]) for name in ("curvature", "convergence"))
     words = {"stable": (-1, -1), "branching": (1, -1), "repellor": (1, 1), "garden_of_eden": (-1, 1)}

@@ -107,9 +107,8 @@ def window_slopes(
     steps = np.diff(rate, axis=-1)
     outliers = np.abs(steps - np.median(steps, axis=-1, keepdims=True))
     jump = (outliers > 5 * np.hypot(error[..., 1:], error[..., :-1]) + 0.5 * np.abs(rise[..., None])).any(axis=-1)
-    # At a smooth peak the steps differ too, but by the same amount each time.
-    turns = np.diff(steps, axis=-1)
-    jump &= turns.max(axis=-1, initial=-np.inf) - turns.min(axis=-1, initial=np.inf) > 0.5 * outliers.max(axis=-1)
+    # At a smooth peak the steps differ too, but high differences of it vanish, and those of a jump do not.
+    jump &= np.abs(np.diff(rate, n=POINTS - 3, axis=-1)).max(axis=-1, initial=0) > 0.5 * outliers.max(axis=-1)
     width, quarter = np.stack(np.broadcast_arrays(*widths), axis=-1), (points - 1) // 4
     bend = np.abs(rise - 2 * (rate[..., -1 - quarter] - rate[..., quarter]))
     middle = rate[..., points // 2]

@@ -104,3 +104,29 @@ def test_a_feature_narrower_than_the_scan(within):
     assert_within(found.cross_curvature, -(width**-2), found.cross_curvature_se, errors=2)
     assert set(words(found.kind)) <= {"branching", "undecided"}
     assert words(found.kind)[-1] == "branching"
+
+
+def stepped(N, x, bend, tilt, drop, at):
+    return 6 * jnp.exp(bend * x**2 + tilt * x - drop * (x > at)) / (1 + N.sum())
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"bend": 0.5, "tilt": 0.2, "drop": 0.8, "at": 0.3},
+        {"bend": -1, "tilt": 0.6, "drop": 0.1, "at": 0.303},
+        {"bend": 0, "tilt": -2, "drop": -5, "at": 0.71},
+    ],
+)
+def test_a_step_in_fitness_makes_no_strategy(shape):
+    found = jc.singular_strategies(jc.from_growth(stepped, x=[0, 0], **shape), "x", within=(0, 1))
+    assert found.jc.words("status").item() in ("jump", "no_crossing")
+    assert set(words(found.kind)) <= {"undecided", "none"}
+
+
+@pytest.mark.parametrize("noise", [0, jc.env.Normal(0, 0.5)])
+def test_a_flat_peak_is_no_jump_and_has_an_honest_error(noise):
+    model = jc.from_growth(lambda N, x, e: 6 * jnp.exp(e - (x - 0.3) ** 4) / (1 + N.sum()), x=[0, 0], e=noise)
+    found = jc.singular_strategies(model, "x", within=(0, 1)).sel(point=1)
+    assert found.status == 0
+    assert_within(found.trait, 0.3, found.trait_se, errors=2)
