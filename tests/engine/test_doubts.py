@@ -197,3 +197,40 @@ def test_no_derivative_is_given_at_a_kink_or_an_infinite_slope():
     assert undefined[:, 1].tolist() == [[False, False], [True, False], [False, False]]
     assert (found.status.values[:, 0, 1] != OK).all()
     np.testing.assert_allclose(found.derivative.values[:, 1, 0], [1 / 3.9, np.nan, 0], atol=1e-9)
+
+
+class Outbreaks(jc.Model):
+    """Pests of two years ago harm the first species, whose rate is 0.009 less a hundredth of their mean."""
+
+    pests = jc.shared(0)
+
+    def initial(self):
+        return {"eggs": 0.0, "larvae": 0.0}
+
+    def factors(self, N, state):
+        return {"larvae": state["larvae"], "C": jnp.sum(N)}
+
+    def growth(self, factors):
+        return 2 * jnp.exp(jnp.array([1, 0]) * (0.009 - 0.01 * factors["larvae"])) / (1 + factors["C"])
+
+    def advance(self, N, state, factors):
+        return {"eggs": self.pests, "larvae": state["eggs"]}
+
+
+def drought(N, rain):
+    return 2 * jnp.exp(jnp.array([1, 0]) * (0.099 - 0.01 / rain)) / (1 + N.sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "over", "sound_rate"),
+    [
+        (Outbreaks(pests=jc.env.LogNormal(-4.5, 1)), {"pests.sigma": [0.5, 3]}, 0.009 - 0.01 * np.exp(-4.375)),
+        (jc.from_growth(drought, species=2, rain=jc.env.Beta(6, 2)), {"rain.a": [6, 1.2]}, 0.099 - 0.01 * 7 / 5),
+    ],
+    ids=["through the state", "of a fraction"],
+)
+def test_a_heavy_tail_is_flagged_for_every_seed(model, over, sound_rate):
+    for seed in range(8):
+        found = jc.sweep(model, over, invaders=1, steps=10_000, burn_in=100, seed=seed).squeeze()
+        assert words(found.status) == ["ok", "too_short"]
+        assert_within(found.rate[0], sound_rate, found.rate_se[0], errors=4)

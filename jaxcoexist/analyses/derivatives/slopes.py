@@ -141,9 +141,10 @@ class _Windows(NamedTuple):
 
 def _is_missed(slopes: Slopes, value: np.ndarray, error: np.ndarray, least: np.ndarray, random: bool) -> np.ndarray:
     """Whether a window shows something that autodiff's ``value`` and ``error`` lack."""
-    # Under noise, the years that a threshold switches show as scatter that the tangents lack.
-    scattered = slopes.error > ERRORS * error + least
-    return slopes.jump | (scattered & random) | slopes.differs_from(value, error)
+    if random:
+        # The years that a threshold switches show as scatter that the tangents lack.
+        return slopes.jump | (slopes.error > ERRORS * error + least) | slopes.differs_from(value, error)
+    return slopes.jump | (slopes.differs_from(value, error) & ~slopes.is_met_on_one_side(value))
 
 
 def _hidden_steps(windows: _Windows, found: Results, wanted: np.ndarray) -> np.ndarray:
@@ -169,9 +170,8 @@ def _compare(
     for place, slopes in windows.where(unsound | suspect):
         value, error = found["value"][place], found["error"][place]
         least = rounding(value) / windows.width / size[place].clip(1e-6)
-        missed = suspect[place] & _is_missed(slopes, value, error, least, random)
+        missed = unsound[place] | (suspect[place] & _is_missed(slopes, value, error, least, random))
         found["error"][place] = np.where(suspect[place], np.maximum(error, slopes.error), error)
-        _use(found, place, slopes, unsound[place])
         _use(found, place, slopes.with_curvature() if random else slopes, missed)
         bent[place] = (missed & slopes.is_bent) | (suspect[place] & slopes.is_blunt)
     return bent
@@ -200,7 +200,7 @@ def _look_wider(windows: _Windows, found: Results, suspect: np.ndarray) -> None:
     # A record has only so many kinds of year, so its rate is a staircase, however even the steps look.
     stairs = not any(spec.varies_as(Distribution) for spec in windows.community.structure.specs)
     for place, slopes in windows.where(wanted, wide=True):
-        smooth = ~slopes.jump & (slopes.bend <= ERRORS * slopes.error + PRECISE * np.abs(slopes.value))
+        smooth = ~(slopes.jump | slopes.kink) & (slopes.bend <= ERRORS * slopes.error + PRECISE * np.abs(slopes.value))
         better = (found["method"][place] == 1) | slopes.differs_from(found["value"][place], found["error"][place])
         _use(found, place, slopes.with_curvature()._replace(jump=slopes.jump | stairs), wanted[place] & smooth & better)
 

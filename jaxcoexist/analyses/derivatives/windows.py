@@ -45,6 +45,9 @@ class Slopes(NamedTuple):
     # How much the slope changes when the window is halved.
     bend: np.ndarray
     jump: np.ndarray
+    # The slope at the middle, from each half of the window alone.
+    below: np.ndarray
+    above: np.ndarray
     # Whether the slopes on the two sides of the middle differ, by more than curvature explains.
     kink: np.ndarray
     # Whether the slope is far steeper in the lower half, or in the upper half, than in the other.
@@ -63,6 +66,11 @@ class Slopes(NamedTuple):
     def with_curvature(self) -> Slopes:
         """As an estimate of the slope at the centre. Halving the window takes away three quarters of its bias."""
         return self._replace(error=np.hypot(self.error, 4 / 3 * self.bend))
+
+    def is_met_on_one_side(self, value: np.ndarray) -> np.ndarray:
+        """Whether half of the window has this slope, so that whatever else it shows lies to the side."""
+        nearest = np.minimum(np.abs(self.below - value), np.abs(self.above - value))
+        return nearest < PRECISE * np.abs(self.value - value)
 
     def differs_from(self, value: np.ndarray, error: np.ndarray) -> np.ndarray:
         return np.abs(self.value - value) > ERRORS * np.hypot(self.error, error) + 2 * self.bend
@@ -121,6 +129,8 @@ def window_slopes(
         error=rise_error / width,
         bend=bend / width,
         jump=jump,
+        below=(3 * middle - 4 * rate[..., quarter] + rate[..., 0]) * 2 / width,
+        above=(4 * rate[..., -1 - quarter] - 3 * middle - rate[..., -1]) * 2 / width,
         kink=np.abs(4 * inner - outer) > 4 * noise + PRECISE**2 * (lower + upper),
         steep_below=lower > (1 + PRECISE) * upper + noise,
         steep_above=upper > (1 + PRECISE) * lower + noise,

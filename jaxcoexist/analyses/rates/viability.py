@@ -8,19 +8,54 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxcoexist.analyses.rates.invasion import INVASION
-from jaxcoexist.engine import START, Community, Fold, Results, Settings, Values, evaluate, overriding, take_rows
+from jaxcoexist.analyses.rates.invasion import EVERY_GROWTH, INVASION
+from jaxcoexist.analyses.rates.outcomes import signs
+from jaxcoexist.engine import (
+    START,
+    Batches,
+    Community,
+    Fold,
+    Job,
+    Mode,
+    Results,
+    Run,
+    Settings,
+    Values,
+    assess,
+    evaluate,
+    overriding,
+    take_rows,
+)
 from jaxcoexist.status import Status
 
 # As multiples of the model's own start. A start can also be too dense, so that it crashes below the threshold.
-_MANY_STARTS, _FEW_STARTS = np.logspace(-9, 9, 145), 10.0 ** np.array([1, 2, 4, 9])
+_MANY_STARTS, _FEW_STARTS = np.logspace(-15, 15, 241), 10.0 ** np.array([1, 2, 4, 9])
 # The many are run for this share of the time, and so many of the densest that live are then run in full with the few.
 _GLIMPSE, _CANDIDATES = 1 / 25, 2
 
 
+def _from(community: Community, values: Values, starts: np.ndarray) -> Values:
+    return overriding(values, {(START, tuple(range(community.structure.count))): starts})
+
+
 def _lives(community: Community, values: Values, starts: np.ndarray, settings: Settings) -> np.ndarray:
-    everyone = START, tuple(range(community.structure.count))
-    return evaluate(INVASION, community, overriding(values, {everyone: starts}), settings)["status"] == Status.OK
+    return evaluate(INVASION, community, _from(community, values, starts), settings)["status"] == Status.OK
+
+
+def _growing(run: Run) -> Results:
+    found = run.totals(EVERY_GROWTH)
+    batches, settled = (
+        Batches.of(found.sums, run.schedule),
+        assess(found.history, run.plan, run.schedule).status == Status.OK,
+    )
+    return {"grows": settled & (signs(batches.mean, batches.error(run.plan) + found.numerical_error) > 0)}
+
+
+def _grows_when_held(community: Community, values: Values, starts: np.ndarray, settings: Settings) -> np.ndarray:
+    """It may need something that it builds up itself, such as soil or pollinators, and that starts too scarce."""
+    job = Job(_growing, Mode(log_space=True, clamped=True))
+    found = evaluate(job, community, _from(community, values, starts), settings)
+    return (found["grows"] & community.present).any(axis=-1)
 
 
 def _lives_from_another_start(
@@ -32,11 +67,14 @@ def _lives_from_another_start(
     firsts = take_rows({key: fold.fold(x)[:, :1] for key, x in values.items() if key[1]}, rows)
     years = math.ceil(_GLIMPSE * settings.steps)
     brief = dataclasses.replace(settings.fixed(), burn_in=years, steps=years, elastic=0)
-    promising = _lives(community, firsts, np.tile(_MANY_STARTS, (len(rows), 1)), brief)
+    ladder = np.tile(_MANY_STARTS, (len(rows), 1))
+    promising = _lives(community, firsts, ladder, brief)
     candidates = _MANY_STARTS[np.argsort(promising, axis=1, kind="stable")[:, -_CANDIDATES:]]
     starts = np.concatenate([candidates, np.tile(_FEW_STARTS, (len(rows), 1))], axis=1)
     lives = np.zeros((fold.cells[0], 1), bool)
     lives[rows, 0] = _lives(community, firsts, starts, settings).any(axis=1)
+    if community.equations.state:
+        lives[rows, 0] |= _grows_when_held(community, firsts, ladder, settings).any(axis=1)
     return wanted & fold.unfold(lives)
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import assert_within, slow, words
 
 import jaxcoexist as jc
-from tests.helpers import slow, words
 
 
 def allee(N, Y, K):
@@ -70,3 +70,37 @@ def test_a_smooth_peak_far_from_a_threshold_is_no_jump():
     found = jc.sensitivity(jc.from_growth(growth, x=[20, 20]), "x1", invaders=1)
     assert found.status == jc.Status.OK
     np.testing.assert_allclose(found.derivative, 0, atol=1e-9)
+
+
+class Soil(jc.Model):
+    """Plants that cannot grow until they have built up some soil."""
+
+    b = jc.per_species(0)
+
+    def initial(self):
+        return {"soil": 0.0}
+
+    def factors(self, N, state):
+        return {"soil": state["soil"], "C": jnp.sum(N)}
+
+    def growth(self, factors):
+        return (0.3 + self.b * factors["soil"]) / (1 + factors["C"])
+
+    def advance(self, N, state, factors):
+        return {"soil": 0.95 * state["soil"] + 0.05 * factors["C"] / (0.2 + factors["C"])}
+
+
+def test_none_viable_does_not_depend_on_the_start_of_the_other_state():
+    assert words(jc.sweep(Soil(b=[4, 5]), {"b": [0.6, 4]}).outcome) == ["none_viable", "flagged"]
+
+
+@pytest.mark.parametrize("noise", [1, jc.env.Normal(1, 0.3)])
+def test_a_kink_nearby_does_not_blur_a_slope(noise):
+    def capped(N, a, cap, E):
+        return 2 * jnp.exp(jnp.array([1, 0]) * jnp.where(a < cap, a, cap) * E) / (1 + N.sum())
+
+    a = 0.02 * np.array([0.25, 0.995, 1.005, 1.25])
+    found = jc.sensitivity(jc.from_growth(capped, species=2, a=0.01, cap=0.02, E=noise), "a", {"a": a}, invaders=1).squeeze()
+    assert not found.status.any()
+    assert_within(found.derivative, [1, 1, 0, 0], found.derivative_se, errors=3)
+    assert found.derivative_se.max() < 0.01
