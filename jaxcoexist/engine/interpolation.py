@@ -12,16 +12,19 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.polynomial import chebyshev
 
+from jaxcoexist.engine.dynamics.space import shake
 from jaxcoexist.engine.totals import Summed
-from jaxcoexist.numerics.arrays import library
+from jaxcoexist.numerics.arrays import Array, library
 
 #: The error that is allowed in a mean, relative to 1 plus its size. In float32, rounding alone comes near it.
 TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
 # The last coefficients, whose sizes add up to the error.
 _TAIL = 3
+# A share that is not this many times what the run lifts it to is held up only by that.
+_LEAST_SHAKES = 10
 # BLAS starts threads of its own for a product with more terms than this, and they would get in the way of ours.
 _ONE_THREAD = 2**18
 Values = Float[np.ndarray, " column"]
@@ -69,10 +72,21 @@ class Interpolation(NamedTuple):
         missed = ~(error < TOLERANCE[sums.dtype.name] * (1 + size))
         # What is not a number at any node is none in between, as a derivative in chaos.
         missed &= ~xp.isnan(means).all(axis=-2, keepdims=True)
+        failed = found.failed.any(axis=0, keepdims=True) | missed.any(axis=tuple(range(sums.ndim - 2)))
         return found._replace(
-            failed=found.failed.any(axis=0, keepdims=True) | missed.any(axis=tuple(range(sums.ndim - 2))),
+            failed=failed if found.shares is None else failed | self._may_hide_a_class(found.shares),
             numerical_error=found.numerical_error + error.max(axis=(0, -3)).astype(sums.dtype),
         )
+
+    def _may_hide_a_class(self, shares: Float[Array, "class node row"]) -> Bool[Array, "1 row"]:
+        """Of classes that hardly exchange anything, the fastest sets the rate, and it may lead only between two nodes.
+
+        The rate then shows nothing, but the log of its share is not smooth there, or the share is all but lost.
+        """
+        xp, least = library(shares), _LEAST_SHAKES * shake(shares)
+        logs = xp.log(xp.broadcast_to(xp.maximum(shares, least), (len(shares), len(self.nodes), shares.shape[-1])))
+        is_rough = abs(self.tail @ logs).sum(axis=-2) > TOLERANCE[shares.dtype.name] ** 0.5
+        return (is_rough | (shares < least).any(axis=-2)).any(axis=0, keepdims=True)
 
 
 def interpolations(values: Values, bounds: tuple[float, float]) -> Iterator[Interpolation]:
@@ -85,7 +99,8 @@ def interpolations(values: Values, bounds: tuple[float, float]) -> Iterator[Inte
     # The coefficients fall by this many e-foldings from each to the next.
     fall = math.asinh(2 * math.pi / np.ptp(places))
     enough = math.ceil(-math.log(TOLERANCE[values.dtype.name]) / fall) + _TAIL + 1
-    for count in (enough, 2 * enough):
+    # The second nodes include the first, so what those saw is not lost.
+    for count in (enough, 2 * enough - 1):
         if 2 * count <= len(places) and (found := _through(count, values, scale)):
             yield found
 

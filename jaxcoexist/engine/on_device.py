@@ -51,7 +51,8 @@ def estimate_on_device(estimator: Estimator, summing: Summing, interpolation: In
 
 
 def estimate(work: _Work, ending: _Ending) -> Results:
-    totals, interpolation = _totals(work, ending), ending.interpolation
+    shares, interpolation = work.simulation.dynamics.own_shares(ending.carry.own.dynamics), ending.interpolation
+    totals = _totals(work, ending)._replace(shares=shares)
     # A GPU would otherwise multiply float32 matrices in TF32, which keeps three digits.
     with jax.default_matmul_precision("highest"):
         totals, spread = (interpolation.checked(totals), interpolation.spread) if interpolation else (totals, as_run)

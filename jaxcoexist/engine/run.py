@@ -120,7 +120,8 @@ class Run:
         sums = simulation.summarised(summaries, Sums).own
         failures = simulation.observed(Carry(*(part.value for part in driver.carry)), Failures)
         failed, error = np.logical_or(*driver.read(failures)), np.zeros((1, 1, 1), sums.dtype)
-        found = Derivatives(sums, timeline.totals(), failed, error)
+        shares = self.dynamics.own_shares(driver.read(driver.carry.own.value.dynamics))
+        found = Derivatives(sums, timeline.totals(), failed, error, shares)
         if Turns in simulation.observers:
             found = over_whole_turns(found, simulation.summarised(summaries, Turns), self.schedule)
         return self.checked(found)

@@ -98,14 +98,16 @@ class Summing:
         cycles = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *self._cycles)
         # The order in which they were dropped depends on the clock, and a row's place can change its rounding.
         rows, search, sums, failed = of_rows(cycles, np.argsort(cycles.rows))
-        return Group(rows, totals_of_cycles(search, sums, of_rows(self.start, rows), weights, failed))
+        totals = totals_of_cycles(search, sums, of_rows(self.start, rows), weights, failed)
+        return Group(rows, totals._replace(shares=self.simulation.dynamics.own_shares(search.detail)))
 
     def _to_the_end(self) -> Group:
         driver, timeline = self.driver, self.driver.timeline
         start, weights = of_rows(self.start, driver.going), timeline.totals()
         totals = totals_of(self.simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
-        driver.leave_bookmark(self._bookmark, _as_a_burn_in(driver.read(driver.carry), totals.history))
-        return Group(driver.going, totals)
+        carry = driver.read(driver.carry)
+        driver.leave_bookmark(self._bookmark, _as_a_burn_in(carry, totals.history))
+        return Group(driver.going, totals._replace(shares=self.simulation.dynamics.own_shares(carry.own.dynamics)))
 
 
 def _as_a_burn_in(carry: State, history: History) -> State:

@@ -77,6 +77,8 @@ class Totals(NamedTuple):
     numerical_error: Float[Array, "1 row"]
     #: In each part, the sum over its blocks of their sums squared, over their years.
     squares: Float[Array, "part term column row"] | None = None
+    #: Of the invader's stages or patches at the end, if its cells share their residents.
+    shares: Float[Array, "class column row"] | None = None
 
 
 class Derivatives(NamedTuple):
@@ -86,6 +88,7 @@ class Derivatives(NamedTuple):
     weights: Float[Array, " part"]
     failed: Bool[Array, "column row"]
     numerical_error: Float[Array, "direction 1 row"]
+    shares: Float[Array, "class column row"] | None
 
 
 Summed = TypeVar("Summed", Totals, Derivatives)

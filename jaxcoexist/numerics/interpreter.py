@@ -67,6 +67,8 @@ class Pass(Generic[Value]):
             return self.enter(equation, operands)
         if name == "cond":
             return self.run(_traced(functools.partial(_choice, equation, self.differentiable), equation), operands)
+        if name == "polynomial":
+            return self.run(_traced(_by_horner, equation), operands)
         if _is_short_scan(equation):
             return self.run(_traced(functools.partial(_written_out, equation), equation), operands)
         return (self.loop if name in ("scan", "while") else self.otherwise)(equation, operands)
@@ -170,6 +172,11 @@ def _only_if(is_taken: jax.Array, branch: ClosedJaxpr, operands: Sequence[jax.Ar
 def guarded(is_used: jax.Array, x: jax.Array) -> jax.Array:
     """``x``, to which no gradient flows back unless it ``is_used``. Zero times an unused NaN is still NaN."""
     return lax.select(is_used, x, lax.stop_gradient(x)) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+
+def _by_horner(x: jax.Array, *coefficients: jax.Array) -> list[jax.Array]:
+    """Newer JAX has one primitive for ``polyval``, whose coefficients rise in power."""
+    return [functools.reduce(lambda total, c: total * x + c, reversed(coefficients), jnp.zeros_like(x))]
 
 
 def _written_out(scan: JaxprEqn, *operands: jax.Array) -> list[jax.Array]:

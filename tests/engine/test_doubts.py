@@ -234,3 +234,12 @@ def test_a_heavy_tail_is_flagged_for_every_seed(model, over, sound_rate):
         found = jc.sweep(model, over, invaders=1, steps=10_000, burn_in=100, seed=seed).squeeze()
         assert words(found.status) == ["ok", "too_short"]
         assert_within(found.rate[0], sound_rate, found.rate_se[0], errors=4)
+
+
+def test_a_mix_that_settles_as_one_over_time_is_not_taken_for_settled():
+    # Each patch just fails to keep the invader, and the first feeds the second.
+    two_sinks = jc.from_growth(lambda N, Y: Y / (1 + N.sum() * jnp.array([0, 1])), Y=[1.0, 2.0])
+    model = jc.Landscape(two_sinks, {"Y": [[0.9997 / 0.5, 4], [0.9999, 2]]}, [[0.5, 0], [0.5, 1]])
+    found = jc.sweep(model, invaders=1).squeeze()
+    assert found.status == OK
+    assert_within(found.rate, np.log(0.9999), found.rate_se, errors=2)

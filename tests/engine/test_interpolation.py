@@ -89,3 +89,28 @@ def test_a_spike_in_one_year_of_a_thousand_is_kept(feature):
     )
     found = jc.sweep(model, {"x1": x}, invaders=1)
     np.testing.assert_allclose(found.rate[:, 0], np.log1p(feature(np, x - 0.455) / 2) / 1000, atol=1e-11)
+
+
+def trade_off(N, x, Y, s):
+    return s + Y * 4 * x * (1 - x) / (1 + N.sum())
+
+
+@pytest.mark.parametrize("dispersal", [0, 1e-7, [[0.9999, 0], [1e-4, 1]], [[1, 1e-4], [0, 0.9999]]])
+def test_a_patch_that_leads_only_between_two_nodes_is_kept(dispersal, monkeypatch):
+    local = jc.from_growth(trade_off, x=[0.5, 0.5], Y=[1.0, 1.0], s=[0.0, 0.0])
+    model = jc.Landscape(local, {"Y": [[2.001, 2], [0, 0]], "s": [[0, 0], [0.9998, 0.5]]}, dispersal)
+    quick = jc.sweep(model, {"x1": np.linspace(0.05, 0.95, 257)}, invaders=1, burn_in=100_000, steps=10_000)
+    monkeypatch.setattr(evaluate, "interpolations", lambda values, bounds: ())
+    direct = jc.sweep(model, {"x1": np.linspace(0.05, 0.95, 257)}, invaders=1, burn_in=100_000, steps=10_000)
+    assert direct.rate[128] > 0 > direct.rate[120]
+    np.testing.assert_allclose(quick.rate, direct.rate, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "feature", [lambda d: jnp.where(d * d < 1e-6, jnp.nan, 0), lambda d: (1e-7 / (d - 1e-7)) * (1e-7 / (d - 1e-7))]
+)
+def test_a_failure_or_a_pole_between_two_nodes_is_kept(feature):
+    model = jc.from_growth(lambda N, x: (2 + feature(x - 0.5)) / (1 + N.sum()), x=[0.1, 0.2])
+    wide, alone = (jc.sweep(model, {"x1": x}, invaders=1).sel(x1=0.5) for x in (np.linspace(0, 1, 257), [0.5]))
+    assert wide.status == alone.status
+    np.testing.assert_allclose(wide.rate, alone.rate, atol=1e-9)

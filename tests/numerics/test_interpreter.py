@@ -80,3 +80,10 @@ def test_a_short_season_is_seen_inside(nesting):
 def test_a_season_in_a_long_loop_is_warned_of_and_sampled_finely():
     with pytest.warns(UserWarning, match="solver cannot see a switch"):
         assert jc.sweep(season(in_while), invaders=1).rate.item() == pytest.approx(EXACT, abs=1e-3)
+
+
+def test_a_polynomial_is_taken_apart_on_every_jax():
+    model = jc.from_growth(lambda N, Y: Y / jnp.polyval(jnp.array([0.0, 2.0, 1.0]), N.sum()), Y=[6, 3])
+    found = jc.sweep(model, path="fused")
+    assert found.attrs["path"] == "fused"
+    np.testing.assert_allclose(found.rate, np.log([2, 0.5]), atol=1e-10)

@@ -16,6 +16,7 @@ from jaxcoexist.engine.backends.interface import Carry
 from jaxcoexist.engine.dynamics.space import Evaluation, Levels, Space
 from jaxcoexist.engine.forcing.parameters import Parameters, Year
 from jaxcoexist.engine.plan import START, START_MIX, START_OTHER, Cell
+from jaxcoexist.numerics.arrays import Array, library
 
 Shared = TypeVar("Shared")
 Own = TypeVar("Own")
@@ -146,6 +147,14 @@ class Dynamics(ABC, Generic[Shared, Own]):
     def year_length(self, state: Carry[Shared, Own]) -> Float[jax.Array, ""]:
         """In the model's own unit of time, after the burn-in."""
         return jnp.ones(())
+
+    def own_shares(self, variables: Arrays) -> Float[Array, "class column row"] | None:
+        """From some variables of many cells, those that differ within a row, as plain numbers."""
+        if not (self.shares_residents and self.space.own):
+            return None
+        (name,) = self.space.own
+        x = variables[name].reshape(-1, *variables[name].shape[-2:])
+        return library(x).exp(x) if self.space.is_density(name) else x
 
     def check(self) -> None:
         """Warn of anything in the model that may make a run wrong."""

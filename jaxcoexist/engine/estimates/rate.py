@@ -63,9 +63,11 @@ class _Halves(NamedTuple):
             one_is_quiet=quiet,
         )
 
-    def is_sloping(self, batches: Batches) -> Array:
+    def is_sloping(self, batches: Batches, *, random: bool) -> Array:
         between = -self.late_shift * float(batches.lengths[len(batches.lengths) // 2 :].sum()) * self.change
-        return (between > _SLOPING * batches.squares) & (abs(self.change) > rounding(batches.mean))
+        # A drift that flattens out, as 1/t does, shows only in neighbouring batches. So would noise with a memory.
+        is_curving = not random and batches.correlation > _LONG_MEMORY
+        return ((between > _SLOPING * batches.squares) | is_curving) & (abs(self.change) > rounding(batches.mean))
 
 
 def _less_residents_growth(
@@ -135,7 +137,7 @@ def long_run_rate(totals: Totals, plan: Plan, schedule: Schedule, spread: Spread
         moving = moving | (halves.one_is_quiet & (abs(halves.change) > _SLIGHT_CHANGE) & ~over)
         if (space := dynamics_for(plan).space).has_detail or Role.CLOCK in space.roles:
             # A clock's own drift says nothing and a mix is not watched, so what they drive is judged by the rate.
-            moving = moving | halves.is_sloping(batches)
+            moving = moving | halves.is_sloping(batches, random=plan.structure.random)
         usable = ~(residents.died | residents.moving | residents.fading | totals.history.returned)
         rate, squares = _less_residents_growth(batches, totals.history, usable, plan, schedule)
         error = batches.error(plan, squares)

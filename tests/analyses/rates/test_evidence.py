@@ -100,7 +100,9 @@ def test_a_kink_nearby_does_not_blur_a_slope(noise):
         return 2 * jnp.exp(jnp.array([1, 0]) * jnp.where(a < cap, a, cap) * E) / (1 + N.sum())
 
     a = 0.02 * np.array([0.25, 0.995, 1.005, 1.25])
-    found = jc.sensitivity(jc.from_growth(capped, species=2, a=0.01, cap=0.02, E=noise), "a", {"a": a}, invaders=1).squeeze()
+    found = jc.sensitivity(
+        jc.from_growth(capped, species=2, a=0.01, cap=0.02, E=noise), "a", {"a": a}, invaders=1
+    ).squeeze()
     assert not found.status.any()
     assert_within(found.derivative, [1, 1, 0, 0], found.derivative_se, errors=3)
     assert found.derivative_se.max() < 0.01
