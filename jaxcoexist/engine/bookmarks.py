@@ -18,14 +18,15 @@ from jaxcoexist.numerics.arrays import Tree
 
 # Beyond this, memory matters more than the eighth of a longer run that is saved.
 _MOST_BYTES = 2**26
-Values = Sequence[Float[np.ndarray, "column row"]]
+#: One array for each override.
+CellValues = Sequence[Float[np.ndarray, "column row"]]
 
 
 class Bookmark(NamedTuple):
     """Some cells at the end of a schedule. The arrays end in (column, row)."""
 
     schedule: Schedule
-    values: Values
+    values: CellValues
     carry: Tree
 
 
@@ -37,11 +38,12 @@ class Bookmarks:
         self._bytes = 0
 
     def keep(self, key: Hashable, bookmark: Bookmark) -> None:
-        self._bytes += sum(x.nbytes for x in jax.tree.leaves(bookmark.carry))
-        if self._bytes <= _MOST_BYTES:
+        size = sum(x.nbytes for x in jax.tree.leaves(bookmark.carry))
+        if self._bytes + size <= _MOST_BYTES:
+            self._bytes += size
             self._kept[key].append(bookmark)
 
-    def find(self, key: Hashable, schedule: Schedule, values: Values, blank: Tree) -> Bookmark | None:
+    def find(self, key: Hashable, schedule: Schedule, values: CellValues, blank: Tree) -> Bookmark | None:
         """The furthest that all these cells have come along a schedule. ``blank`` is a carry of the right shape."""
         leading = {x.schedule for x in self._kept[key] if x.schedule.leads_into(schedule)}
         for earlier in sorted(leading, key=lambda x: -x.years):
@@ -54,22 +56,24 @@ class Bookmarks:
         return None
 
 
-def _shape(values: Values) -> tuple[int, ...]:
+def _shape(values: CellValues) -> tuple[int, ...]:
     return np.broadcast_shapes((1, 1), *(x.shape for x in values))
 
 
-def _places(values: Values, among: Values) -> Int[np.ndarray, "column row"]:
+def _places(values: CellValues, among: CellValues) -> Int[np.ndarray, "column row"]:
     """Of each cell in a flat list of other cells, or -1."""
+    # Most of the others have settled, and NumPy rules them out faster than a dict could.
     likely = np.ones(_shape(among), bool)
     for theirs, ours in zip(among, values, strict=True):
         likely &= np.isin(theirs, ours)
-    known = dict(zip(_names(among, likely), np.flatnonzero(likely).tolist(), strict=True))
-    found = [known.get(name, -1) for name in _names(values, np.ones(_shape(values), bool))]
+    known = dict(zip(_as_bytes(among, likely), np.flatnonzero(likely).tolist(), strict=True))
+    found = [known.get(cell, -1) for cell in _as_bytes(values, np.ones(_shape(values), bool))]
     return np.reshape(found, _shape(values))
 
 
-def _names(values: Values, cells: np.ndarray) -> list[bytes]:
-    columns = [np.broadcast_to(x, cells.shape)[cells] for x in (0, *values)]
+def _as_bytes(values: CellValues, cells: np.ndarray) -> list[bytes]:
+    # The zero serves a cell that has no values.
+    columns = [np.broadcast_to(x, cells.shape)[cells] for x in (np.zeros(()), *values)]
     return list(map(bytes, np.stack(columns, axis=-1)))
 
 

@@ -35,7 +35,10 @@ def conserved_total(model: TracedModel, values: Values) -> str:
     if size > _MOST_VARIABLES or is_traced((model.leaves, equations.jaxpr.consts)):
         return ""
     ends = at_ends(model, values)
-    cells = [tuple((name, tuple(x[k].tolist())) for name, x in ends.items()) for k in range(3)]
+    cells = [
+        tuple((name, tuple(x[k].tolist())) for name, x in ends.items())
+        for k in range(max(map(len, ends.values()), default=1))
+    ]
     return next(filter(None, (_described(equations, parameters) for parameters in dict.fromkeys(cells))), "")
 
 

@@ -56,22 +56,24 @@ class Driver:
         #: Of the rows that are going, and then of some copies that fill the back end's last group.
         self.carry = self._compiled.start(self._cells, columns=columns, rows=len(padded))
         self._kept: list[_Kept] = []
+        self._first_block = timeline.blocks.start
         # A GPU would have to send its carry back.
-        self._bookmarks, self._first_block = None if self.home else settings.bookmarks, timeline.blocks.start
+        self._bookmarks = None if self.home else settings.bookmarks
+        self._key: Hashable = None
         if not timeline.burn_in:
             self._keep(_Kept(0, self.going, jax.tree.map(lambda x: x[None], process.summary(self.carry))))
         self._blocks_a_call, self._values_a_block = 1, _size(example.years)
 
     def resume(self, key: Hashable) -> None:
         """Go on from where a shorter run of these cells stopped, if it left a bookmark under this key."""
-        schedule = self.timeline.schedule
+        self._key, schedule = key, self.timeline.schedule
         if self._bookmarks and (found := self._bookmarks.find(key, schedule, self._cells.values, self.carry)):
             self.carry, self._first_block = found.carry, (found.schedule.years - schedule.burn_in) // schedule.block
 
-    def leave_bookmark(self, key: Hashable, carry: Carry) -> None:
-        """For the rows that have run to the end."""
-        if self._bookmarks:
-            self._bookmarks.keep(key, Bookmark(self.timeline.schedule, *self.read((self._cells.values, carry))))
+    def leave_bookmark(self, carry: Carry) -> None:
+        """For the rows that have run to the end, if the run is one that can ``resume``."""
+        if self._bookmarks and self._key:
+            self._bookmarks.keep(self._key, Bookmark(self.timeline.schedule, *self.read((self._cells.values, carry))))
 
     def read(self, part: Tree) -> Tree:
         """A part of the carry, without the copies. Later calls do not change its arrays."""

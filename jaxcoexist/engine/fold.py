@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ _MOST_COLUMNS = 128
 _FOR_CPU, _FOR_GPU = (32, 2), (2**14, 32)
 # An axis of this length has columns enough by itself, and only along one axis can they be interpolated.
 _LONG_AXIS = 64
+# Every corner is visited of so many ranges.
+_MOST_AXES = 4
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,10 @@ def in_cells(model: TracedModel, values: Values) -> dict[str, Float[np.ndarray, 
     return found
 
 
-def at_ends(model: TracedModel, values: Values) -> dict[str, Float[np.ndarray, "3 entry"]]:
-    """The same for three cells: one with every value at its least, one at its middle and one at its most."""
-    ends = {key: np.linspace(x.min(), x.max(), 3) for key, x in values.items()}
-    return in_cells(model, ends | {(START, ()): np.ones(3)})
+def at_ends(model: TracedModel, values: Values) -> dict[str, Float[np.ndarray, "cell entry"]]:
+    """The same for the middle of the values' ranges and for their corners, or for two corners if there are many."""
+    count = len(values)
+    corners = itertools.product((0, 1), repeat=count) if count <= _MOST_AXES else [(0,) * count, (1,) * count]
+    places = np.array([*corners, (0.5,) * count])
+    ends = {key: (1 - u) * x.min() + u * x.max() for (key, x), u in zip(values.items(), places.T, strict=True)}
+    return in_cells(model, ends | {(START, ()): np.ones(len(places))})

@@ -23,7 +23,7 @@ from jaxcoexist.numerics.arrays import Array, library
 TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
 # The last coefficients, whose sizes add up to the error.
 _TAIL = 3
-# A share that is not this many times what the run lifts it to is held up only by that.
+# A share below this many times ``shake`` is there only because the run lifts it.
 _LEAST_SHAKES = 10
 # BLAS starts threads of its own for a product with more terms than this, and they would get in the way of ours.
 _ONE_THREAD = 2**18
@@ -85,6 +85,7 @@ class Interpolation(NamedTuple):
         """
         xp, least = library(shares), _LEAST_SHAKES * shake(shares)
         logs = xp.log(xp.broadcast_to(xp.maximum(shares, least), (len(shares), len(self.nodes), shares.shape[-1])))
+        # One year's shares are rougher than a batch's mean, and only a singularity matters here.
         is_rough = abs(self.tail @ logs).sum(axis=-2) > TOLERANCE[shares.dtype.name] ** 0.5
         return (is_rough | (shares < least).any(axis=-2)).any(axis=0, keepdims=True)
 

@@ -7,6 +7,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import jax
 import numpy as np
@@ -102,8 +103,10 @@ class Run:
         optional = [Recurrence] * stops + [Squares] * (what.squared and self.plan.structure.random)
         simulation, timeline = self._simulation(self.plan, what, (Sums, Failures, Extremes, *optional))
         driver = self._driver(simulation, self.plan, timeline, extras(0) if extras else {})
-        # An observer's extras need not be the same in a longer run, so nothing finds that bookmark.
-        summing = Summing(driver, simulation, self._memory(), object() if extras else self._bookmark(simulation))
+        summing = Summing(driver, simulation, self._memory())
+        # An observer's extras need not be the same in a longer run.
+        if extras is None:
+            self._resume(driver, simulation)
         summing.run(extras)
         return summing, timeline.totals()
 
@@ -113,9 +116,9 @@ class Run:
         simulation, timeline = self._simulation(plan, what, (Sums, Failures))
         process = Tangents(simulation, len(nudges))
         driver = self._driver(process, plan, timeline, bulk=len(nudges))
-        driver.resume(self._bookmark(process))
+        self._resume(driver, process)
         driver.advance(timeline.blocks)
-        driver.leave_bookmark(self._bookmark(process), driver.carry)
+        driver.leave_bookmark(driver.carry)
         summaries = jax.tree.map(lambda x: x[1:], driver.summaries())
         sums = simulation.summarised(summaries, Sums).own
         failures = simulation.observed(Carry(*(part.value for part in driver.carry)), Failures)
@@ -168,9 +171,11 @@ class Run:
         driver = self.driver(AtStart(self.plan, function), extras)
         return driver.read(driver.carry.own)
 
-    def _bookmark(self, process: Process) -> Hashable:
-        """All that decides a run, apart from its length and its cells' values."""
-        return process, self.community, self.settings.seed, tuple((k, x.tobytes()) for k, x in self.initial.items())
+    def _resume(self, driver: Driver, process: Process) -> None:
+        """Stages and patches start again, since their rare shares are lifted more often in a burn-in than after it."""
+        if not self.dynamics.space.has_detail:
+            initial = tuple((name, x.tobytes()) for name, x in self.initial.items())
+            driver.resume(key=(cast(Hashable, process), self.community, self.settings.seed, initial))
 
     @property
     def _can_recur(self) -> bool:

@@ -77,7 +77,7 @@ class Schedule:
     def leads_into(self, longer: Schedule) -> bool:
         """Whether all of this run lies in the other's burn-in, with the same blocks. Ticks differ between runs."""
         same_blocks = self.block == longer.block and not (self.ticks or longer.ticks)
-        in_step = self.steps % self.block == (longer.burn_in - self.years) % self.block == 0
+        in_step = self.steps % self.block == 0 and (longer.burn_in - self.years) % self.block == 0
         return same_blocks and in_step and self.years < longer.burn_in
 
     @property

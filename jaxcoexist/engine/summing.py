@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
@@ -46,15 +46,12 @@ class _Cycles(NamedTuple):
 
 
 class Summing:
-    def __init__(
-        self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"], bookmark: Hashable
-    ) -> None:
-        self.driver, self.simulation, self._bookmark = driver, simulation, bookmark
+    def __init__(self, driver: Driver, simulation: Simulation, memory: Float[np.ndarray, "1 row"]) -> None:
+        self.driver, self.simulation = driver, simulation
         self.start = Start(simulation.observed(driver.carry, Extremes).shared.end, memory)
         self._cycles: list[_Cycles] = []
 
     def run(self, extras: Callable[[int], CellArrays] | None) -> None:
-        self.driver.resume(self._bookmark)
         for blocks in self._spans(extras):
             for _ in self.driver.calls(blocks):
                 # A GPU would have to send its carry back and forth.
@@ -106,7 +103,7 @@ class Summing:
         start, weights = of_rows(self.start, driver.going), timeline.totals()
         totals = totals_of(self.simulation, driver.summaries(), start, timeline.schedule, weights, self._failed())
         carry = driver.read(driver.carry)
-        driver.leave_bookmark(self._bookmark, _as_a_burn_in(carry, totals.history))
+        driver.leave_bookmark(_as_a_burn_in(carry, totals.history))
         return Group(driver.going, totals._replace(shares=self.simulation.dynamics.own_shares(carry.own.dynamics)))
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jaxcoexist.engine.symbolic.tracing import TracedEquations, numbers
 from jaxcoexist.engine.symbolic.unroll import unroll
 from jaxcoexist.env._distributions import Distribution
 from jaxcoexist.numerics import captured, jaxprs
+from jaxcoexist.numerics.arrays import Array
 
 _NORMALS = np.linspace(-8, 8, 65)
 _WEIGHTS = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
@@ -35,10 +36,13 @@ _WEIGHTS = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
 MATTERS = 0.5
 # A model that makes a larger array, or has more random numbers, is not examined in full.
 _MOST_ENTRIES, _MOST_DRAWS = 400, 16
-# In which a rare year can act through the residents or the other state.
+# A rare year can act later, through the residents or the other state, so it is followed for this long.
 _YEARS = 4
 _VALUES_AT_ONCE = 2**22
 Leaves = dict[str, Float[np.ndarray, "cell entry"]]
+
+#: One of them in a form that can key a cache.
+Table = tuple[tuple[float, ...], ...]
 
 
 class _Function(NamedTuple):
@@ -123,16 +127,15 @@ def _random(equations: TracedEquations) -> list[ParameterSpec]:
 def _quantiles(spec: ParameterSpec, leaves: Leaves) -> Float[np.ndarray, "normal cell entry"]:
     """Each distribution is worked out once, since a table is costly."""
     assert spec.environment is not None
-    kind = spec.environment
+    kind, normals = spec.environment, cast(Array, _NORMALS[:, None])
     fields = np.stack([leaves[f"{spec.name}.{field}"] for field in kind._entrywise], axis=-1)
     distinct, places = np.unique(fields.reshape(-1, fields.shape[-1]), axis=0, return_inverse=True)
-    values = kind._value(kind._prepare(dict(zip(kind._entrywise, distinct.T, strict=True))), _NORMALS[:, None])
-    # A fraction never is 1, and only rounding could make it so.
-    return np.where(values == 1, np.nextafter(1, 0), values)[:, places.reshape(fields.shape[:-1])]
+    values = kind._value(kind._prepare(dict(zip(kind._entrywise, distinct.T, strict=True))), normals)
+    return np.asarray(values)[:, places.reshape(fields.shape[:-1])]
 
 
 def _responses(equations: TracedEquations, probe: _Probe, leaves: Leaves) -> Float[np.ndarray, "normal draw cell"]:
-    """The invader's log growth in all, where the first year has one draw at each of the normals."""
+    """The invader's log growth summed over the years, where the first year has one draw at each of the normals."""
     shape = len(_NORMALS), len(probe.draws), max(map(len, leaves.values()))
     quantiles = {spec.name: _quantiles(spec, leaves) for spec in _random(equations)}
     usual = {spec.name: audit.points(equations)[spec.name][:1] for spec in equations.structure.varying} | leaves
@@ -168,9 +171,9 @@ def _unseen(equations: TracedEquations, probe: _Probe, leaves: Leaves, steps: in
 
 @functools.lru_cache(maxsize=256)
 def _is_suspect(
-    equations: TracedEquations, species: tuple[tuple[bool, ...], int], ends: tuple[tuple[str, bytes], ...], steps: int
+    equations: TracedEquations, species: tuple[tuple[bool, ...], int], ends: tuple[tuple[str, Table], ...], steps: int
 ) -> bool:
-    probe, leaves = _probe(equations, *species), {name: np.frombuffer(x).reshape(3, -1) for name, x in ends}
+    probe, leaves = _probe(equations, *species), {name: np.array(x) for name, x in ends}
     return bool(probe.draws and _unseen(equations, probe, leaves, steps).any())
 
 
@@ -180,7 +183,7 @@ def unseen_years(community: Community, values: Values, steps: int) -> Float[np.n
     if community.invader is None or not _random(equations) or equations.bulk > _MOST_ENTRIES:
         return np.zeros(())
     species = tuple(community.present[j] for j in place), int(community.order[community.invader])
-    ends = tuple((name, x.tobytes()) for name, x in at_ends(community.model, values).items())
+    ends = tuple((name, tuple(map(tuple, x.tolist()))) for name, x in at_ends(community.model, values).items())
     with np.errstate(all="ignore"):
         if not _is_suspect(equations, species, ends, steps):
             return np.zeros(())

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from jaxcoexist.numerics.arrays import Array, library, special
+from jaxcoexist.numerics.arrays import Array, fraction, library, special
 
 _INTERVALS = 384
 # The table ends where the density is exp(-30) of its peak, beyond any normal the engine draws.
@@ -82,4 +82,4 @@ def quantile(tables: Array, z: Array) -> Array:
     """The beta variates that have the same ranks as the normals ``z``, whose first axis is time."""
     xp = library(tables) if library(z) is np else library(z)
     logit = xp.vectorize(_interpolate, signature="(p,m),(t)->(t)")(tables, xp.moveaxis(z, 0, -1))
-    return special(logit).expit(xp.moveaxis(logit, -1, 0))
+    return fraction(xp.moveaxis(logit, -1, 0), like=z)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxcoexist.declared import shared
 from jaxcoexist.env import _beta_quantile
 from jaxcoexist.env._base import Environment
-from jaxcoexist.numerics.arrays import library, special
+from jaxcoexist.numerics.arrays import fraction, library
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(96)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
@@ -144,5 +144,4 @@ class LogitNormal(Normal):
 
     @staticmethod
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
-        logit = Normal._value(prepared, driver)
-        return special(logit).expit(logit)
+        return fraction(Normal._value(prepared, driver), like=driver)

@@ -31,6 +31,12 @@ def special(x: Array) -> ModuleType:
     return scipy.special
 
 
+def fraction(logit: Array, like: Array) -> Array:
+    """Never 0 or 1, even in the precision of ``like``. Either could kill a whole population."""
+    info = np.finfo(like.dtype)
+    return library(logit).clip(special(logit).expit(logit), float(info.tiny), 1 - float(info.epsneg))
+
+
 def choose(condition: jax.Array, new: Nest, old: Nest) -> Nest:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 

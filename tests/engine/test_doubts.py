@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import assert_within, words
 from jax.scipy.special import ndtr
+from scipy.special import digamma
 
 import jaxcoexist as jc
 
@@ -243,3 +244,21 @@ def test_a_mix_that_settles_as_one_over_time_is_not_taken_for_settled():
     found = jc.sweep(model, invaders=1).squeeze()
     assert found.status == OK
     assert_within(found.rate, np.log(0.9999), found.rate_se, errors=2)
+
+
+def test_a_heavy_tail_is_seen_in_any_corner_of_a_grid():
+    def harmed(N, E, a, b):
+        return 2 * jnp.exp(jnp.array([-1e-4, 0]) * E ** (a / b)) / (1 + N.sum())
+
+    model = jc.from_growth(harmed, species=2, E=jc.env.LogNormal(0, 12), a=1, b=4)
+    found = jc.sweep(model, {"a": [0.1, 1], "b": [4, 40]}, invaders=1, steps=10_000, burn_in=0).squeeze()
+    assert words(found.status) == [["ok", "ok"], ["too_short", "ok"]]
+
+
+@pytest.mark.parametrize(("b", "dtype"), [(0.25, "float64"), (0.5, "float32")])
+def test_a_random_fraction_never_rounds_to_one(b, dtype):
+    def dormant(N, g):
+        return 2 * jnp.array([1 - g, 1]) / (1 + N.sum())
+
+    found = jc.sweep(jc.from_growth(dormant, species=2, g=jc.env.Beta(0.5, b)), invaders=1, dtype=dtype).squeeze()
+    assert_within(found.rate, digamma(b) - digamma(b + 0.5), found.rate_se, errors=3)

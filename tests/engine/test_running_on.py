@@ -58,7 +58,6 @@ CASES = {
         SLOW.replace(Y=jc.env.LogNormal([1, 0.8], 1e-4, autocorrelation=0.5)),
         {"Y.autocorrelation": [0.3, 0.9]},
     ),
-    "patches": (jc.Landscape(SLOW, {"Y": [[3, 2], [1, 4]]}, 0.1), {"dispersal1": [0.1, 0.2, 0.3]}),
 }
 
 
@@ -89,3 +88,10 @@ def test_without_room_for_a_bookmark_it_starts_again(first_year, monkeypatch):
     found = jc.sweep(SLOW, invaders=1)
     assert first_year(80_000) == 0
     assert_same(found, jc.sweep(SLOW, invaders=1, **LONGER), ["rate", "rate_se", "status"])
+
+
+def test_patches_start_again(first_year):
+    model = jc.Landscape(SLOW, {"Y": [[3, 2], [1, 4]]}, 0.1)
+    found = jc.sweep(model, invaders=1)
+    assert first_year(80_000) == 0
+    assert_same(found, jc.sweep(model, invaders=1, **LONGER), ["rate", "rate_se", "status"])

@@ -21,7 +21,6 @@ from jaxcoexist.engine import (
     Run,
     Settings,
     Values,
-    assess,
     evaluate,
     overriding,
     take_rows,
@@ -44,18 +43,15 @@ def _lives(community: Community, values: Values, starts: np.ndarray, settings: S
 
 def _growing(run: Run) -> Results:
     found = run.totals(EVERY_GROWTH)
-    batches, settled = (
-        Batches.of(found.sums, run.schedule),
-        assess(found.history, run.plan, run.schedule).status == Status.OK,
-    )
-    return {"grows": settled & (signs(batches.mean, batches.error(run.plan) + found.numerical_error) > 0)}
+    batches = Batches.of(found.sums, run.schedule)
+    return {"grows": signs(batches.mean, batches.error(run.plan) + found.numerical_error) > 0}
 
 
 def _grows_when_held(community: Community, values: Values, starts: np.ndarray, settings: Settings) -> np.ndarray:
     """It may need something that it builds up itself, such as soil or pollinators, and that starts too scarce."""
     job = Job(_growing, Mode(log_space=True, clamped=True))
     found = evaluate(job, community, _from(community, values, starts), settings)
-    return (found["grows"] & community.present).any(axis=-1)
+    return found["grows"][..., community.present.index(True)]
 
 
 def _lives_from_another_start(

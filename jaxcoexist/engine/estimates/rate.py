@@ -66,7 +66,7 @@ class _Halves(NamedTuple):
     def is_sloping(self, batches: Batches, *, random: bool) -> Array:
         between = -self.late_shift * float(batches.lengths[len(batches.lengths) // 2 :].sum()) * self.change
         # A drift that flattens out, as 1/t does, shows only in neighbouring batches. So would noise with a memory.
-        is_curving = not random and batches.correlation > _LONG_MEMORY
+        is_curving = not random and (batches.correlation > _LONG_MEMORY) & ~self.one_is_quiet
         return ((between > _SLOPING * batches.squares) | is_curving) & (abs(self.change) > rounding(batches.mean))
 
 

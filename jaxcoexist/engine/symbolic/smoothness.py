@@ -1,8 +1,8 @@
 """Whether an invader's growth could hide a narrow feature between two values of one of its own parameters.
 
 No sample of values or of years can show that it does not: a spike may come in one year of a thousand. The equations
-can. A spike or a window needs a threshold, or two bends that act on each other, as in exp(-x²) or x⁸ (1 - x)⁸. Sums of
-single bends, such as exp(-a P) or 1/(1 + α N), have tails that reach any value nearby.
+can. A spike or a window needs a threshold, or two bends that act on each other, as in exp(-x²) or x⁸⁰ (1 - x)⁸⁰. Short
+polynomials and sums of single bends, such as exp(-a P) or 1/(1 + α N), have tails that reach any value nearby.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ class _Shape(IntEnum):
     ANY = 4
 
     def bent(self, into: _Shape) -> _Shape:
-        return self and (into if self == _Shape.STRAIGHT else _Shape.ANY)
+        return {_Shape.CONSTANT: self, _Shape.STRAIGHT: into}.get(self, _Shape.ANY)
 
 
 def _sum(terms: list[_Shape]) -> _Shape:
