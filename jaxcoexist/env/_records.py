@@ -145,7 +145,9 @@ class Periodic(Cycle):
 
     @staticmethod
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
-        cycles = driver / jnp.expand_dims(prepared["period"], range(driver.ndim - prepared["period"].ndim))
+        period = jnp.expand_dims(prepared["period"], range(driver.ndim - prepared["period"].ndim))
+        # Whole cycles go first, or the phase would lose digits as the years pass.
+        cycles = (driver - period * jnp.floor(driver / period)) / period
         wave = jnp.sin(2 * math.pi * (cycles + prepared["phase"][None]))
         return prepared["centre"][None] + prepared["amplitude"][None] * wave
 

@@ -14,6 +14,7 @@ from jaxcoexist.env._base import Cycle
 
 # A year that is this near to a step, in units of its own rounding, is on the step.
 _ROUNDINGS = 4
+_MOST_FUZZ = 0.01
 
 
 class Steps(Cycle):
@@ -67,6 +68,8 @@ class Steps(Cycle):
     def _value(prepared: Any, driver: jax.Array) -> jax.Array:
         period = jnp.expand_dims(prepared["period"], range(driver.ndim - prepared["period"].ndim))
         fuzz = _ROUNDINGS * jnp.finfo(driver.dtype).eps * (jnp.abs(driver) + period)
+        # Late in a run in float32, that would be a good part of a year.
+        fuzz = jnp.minimum(fuzz, _MOST_FUZZ)
         times = [jnp.expand_dims(time, range(driver.ndim - time.ndim)) for time in prepared["times"]]
         starts = (jnp.where(time >= period, time - period, time) for time in times)
         begun = [start + period * jnp.floor((driver + fuzz - start) / period) for start in starts]

@@ -36,7 +36,8 @@ ADVICE: dict[int, str] = {
     Status.TOO_SHORT: "The environment or the community changes so slowly that the run holds too few independent "
     "spells, or a few rare years carry the mean. So the error is too small. Raise steps.",
     Status.ROUNDED_TO_ZERO: "A rare population or a frequency was lost to rounding, so the number is wrong. Name "
-    "it in the model's populations or frequencies, and write 1 - exp(-x) as -jnp.expm1(-x).",
+    "it in the model's populations or frequencies, and write 1 - exp(-x) as -jnp.expm1(-x). If all densities are tiny, "
+    "use larger units or float64.",
     Status.NOT_DEFINED: "There is no such number here. A derivative may be at a kink, a part of the invader may be "
     'hidden in the state, or a measure may exclude facilitation, which definition="spaak" allows.',
     Status.LOWER_BOUND: "Some replicates still had every species when the run ended, so the true mean time is longer. "

@@ -262,3 +262,25 @@ def test_a_random_fraction_never_rounds_to_one(b, dtype):
 
     found = jc.sweep(jc.from_growth(dormant, species=2, g=jc.env.Beta(0.5, b)), invaders=1, dtype=dtype).squeeze()
     assert_within(found.rate, digamma(b) - digamma(b + 0.5), found.rate_se, errors=3)
+
+
+@pytest.mark.filterwarnings("ignore:In some cells")
+def test_units_that_are_too_small_for_the_precision_are_flagged():
+    # The third species dies out, and must then stop competing.
+    model = jc.from_growth(lambda N, Y: Y / (1 + 1e12 * N.sum()), initial=1e-12, Y=[3, 4, 2])
+    single, double = (jc.sweep(model, invaders=1, dtype=x).squeeze() for x in ("float32", "float64"))
+    assert [words(x.status) for x in (single, double)] == ["rounded_to_zero", "resident_died_out"]
+    np.testing.assert_allclose(double.rate, np.log(3 / 4))
+
+
+@pytest.mark.parametrize(
+    ("season", "expected"),
+    [
+        (jc.env.Periodic(5, 3, period=12), 5 + 3 * np.sin(2 * np.pi * np.arange(13) / 12)),
+        (jc.env.Steps([2, 8], [0, 2.5], period=12), [2] * 3 + [8] * 9 + [2]),
+    ],
+)
+def test_a_season_keeps_its_phase_in_single_precision(season, expected):
+    model = jc.models.BevertonHolt(G=1, Y=season, s=0, alpha=1)
+    found = jc.simulate(model, burn_in=1_200_000, steps=12, dtype="float32").Y.sel(species=1)
+    np.testing.assert_allclose(found, expected, atol=1e-5)

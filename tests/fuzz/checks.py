@@ -38,7 +38,13 @@ def _rates(result, reference, **options):
         changes = {name: x for name, x in row.items() if name[0] == "Y"}
         with naming("invader", row["invader"], "at", changes):
             run = reference.run(changes, row["invader"] - 1)
-            yield judge_rate(run, row["rate"], row["rate_se"], row["code"], **options)
+            try:
+                yield judge_rate(run, row["rate"], row["rate_se"], row["code"], **options)
+            except AssertionError:
+                # One run cannot then judge another, and the cell counts as not compared.
+                if not reference.is_left_to_rounding(changes, row["invader"] - 1):
+                    raise
+                yield False
 
 
 def _plane(model):

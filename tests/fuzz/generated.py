@@ -168,6 +168,9 @@ class Recipe:
             start=pick([1] * 4 + [1e-20, 100]),
             pace=pick([0.2, 0.2, 0.2, 0.02, 20]) if form == "flow" else cls.pace,
         )
+        if "custom_jvp" in recipe.nests:
+            # JAX cannot differentiate that, so the model's own rule for its derivative would fail.
+            recipe = replace(recipe, mixes=tuple(name for name in recipe.mixes if name != "apply"))
         if form != "patches":
             return recipe
         # The reference projects patches in plain floats, and so would lose a species in a crash of over 300 decades.

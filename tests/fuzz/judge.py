@@ -36,7 +36,10 @@ class Run(NamedTuple):
     growth: np.ndarray
     # The residents' log densities, relative to their start.
     levels: np.ndarray
-    predator_lost: bool = False
+    # The predator's last log density.
+    predator: float = 0
+    # The residents' log density at the start.
+    origin: float = 0
 
     def is_broken(self):
         return not np.isfinite(self.growth).all() or np.isnan(self.levels).any()
@@ -53,10 +56,21 @@ class Run(NamedTuple):
         """Whether the range of a resident or of the growth differs between fifths of the run, beyond rounding."""
         series = np.column_stack([self.levels, self.growth]).reshape(5, STEPS // 5, -1)
         shift = np.maximum(np.ptp(series.max(axis=1), axis=0), np.ptp(series.min(axis=1), axis=0))
-        return (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any()
+        return (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any() or -np.inf < self.predator < -100
+
+    def is_beyond_single_precision(self):
+        """Whether a resident is always tiny, and at times too rare for the engine to tell its density."""
+        logs = self.origin + self.levels
+        return ((logs.max(axis=0) < np.log(1e-8)) & (logs.min(axis=0) < np.log(1e-12))).any()
+
+    def ends_on_a_cycle(self):
+        return any(np.allclose(self.growth[-200:], self.growth[-200 - lag : -lag], atol=1e-4) for lag in range(1, 600))
 
     def has_few_spells(self):
-        """Whether the batches of the growth or of a resident are correlated or lopsided."""
+        """Whether the batches of the growth or of a resident are correlated or lopsided, or a resident wanders."""
+        ranges = np.ptp(self.levels.reshape(BATCHES, STEPS // BATCHES, -1), axis=1)
+        if (ranges.max(axis=0) < 0.7 * np.ptp(self.levels, axis=0)).any():
+            return True
         batches = np.column_stack([self.levels, self.growth]).reshape(BATCHES, STEPS // BATCHES, -1).mean(axis=1)
         z = (batches - batches.mean(axis=0)) / batches.std(axis=0)
         return ((z[1:] * z[:-1]).mean(axis=0) > 0.4).any() or (abs((z**3).mean(axis=0)) > 2).any()
@@ -71,7 +85,7 @@ class Run(NamedTuple):
                 Status.NOT_FINITE: self.is_broken(),
                 Status.UNBOUNDED: self.is_unbounded(),
                 Status.TOO_SHORT: self.has_few_spells(),
-                Status.ROUNDED_TO_ZERO: self.predator_lost,
+                Status.ROUNDED_TO_ZERO: self.predator == -np.inf or self.is_beyond_single_precision(),
             }.get(status, False)
 
 
@@ -114,6 +128,7 @@ class Reference:
 
     def __init__(self, recipe):
         self.model, self.species = recipe.model(careful=True), np.arange(recipe.species)
+        self._origin = np.log(recipe.unit * recipe.start)
         self._evaluate = reference.evaluator(self.model)
         with jax.enable_x64(True):
             self._years = reference.draw_years(self.model, BURN_IN + STEPS, 0)
@@ -130,8 +145,16 @@ class Reference:
         with jax.enable_x64(True):
             return self._evaluate(self.model.replace(changes), self._years, scale)
 
-    def run(self, changes, invader, present=None):
+    def run(self, changes, invader, present=None, nudge=NUDGE):
         present = self.species != invader if present is None else present
-        growth, last = self.path(changes, self.start(present) * (1 - NUDGE))
+        growth, last = self.path(changes, self.start(present) * (1 - nudge))
         levels = np.cumsum(growth[:, present], axis=0)
-        return Run(growth[BURN_IN:, invader], levels[BURN_IN:], bool(np.any(last.get("P", 0) == -np.inf)))
+        return Run(growth[BURN_IN:, invader], levels[BURN_IN:], np.max(last.get("P", 0)), self._origin)
+
+    def is_left_to_rounding(self, changes, invader):
+        """Whether chaos leads to several attractors, or ends after a time that rounding decides."""
+        runs = [self.run(changes, invader, nudge=k * NUDGE) for k in range(1, 7)]
+        means = [Mean.of(run.growth) for run in runs]
+        if np.ptp([mean.value for mean in means]) < 1e-6:
+            return False
+        return any(run.ends_on_a_cycle() for run in runs) or not all(means[0].admits(*x, 0) for x in means)

@@ -32,6 +32,8 @@ _ERRORS, _OWN_EFFECT = 4, 100 * reference.RARITY
 _NUDGE = 0.01
 # A sample is drawn from at most this many cells, so that a large store is not read whole.
 _MOST_CANDIDATES = 2**16
+# The solver's longest steps.
+_COARSE, _FINE = 0.1, 0.005
 
 
 class _Estimate(NamedTuple):
@@ -63,14 +65,28 @@ class _Judge:
         roles, self._declared = uses(equations), model.populations
         plain = set(without_mix(equations.state)) - set(model._logged())
         exact = plain & (roles.switches | roles.clocks)
-        self._evaluate = reference.evaluator(model, plain - exact, reference.Experiment(exact))
+        self._evaluators = {
+            step: reference.evaluator(model, plain - exact, reference.Experiment(exact, step))
+            for step in (_COARSE, _FINE)
+        }
+        # The reference may have stepped over a brief spell, or may itself not have settled.
+        finer = [(RUN_ON[0], _FINE)] * bool(equations.structure.periodic and isinstance(model, ContinuousModel))
+        self._attempts = [(RUN_ON[0], _COARSE), *finer, (2 * RUN_ON[-1], _COARSE)]
 
-    def rate(self, model: Model, invader: int, steps: int, seed: int) -> _Estimate:
+    def rate(self, model: Model, invader: int, length: int, seed: int, claimed: _Estimate) -> _Estimate:
+        """With more care for as long as it differs from what is ``claimed``."""
+        for factor, longest_step in self._attempts:
+            found = self._run(self._evaluators[longest_step], model, invader, steps=factor * length, seed=seed)
+            if not found.differs_from(claimed):
+                break
+        return found
+
+    def _run(self, evaluate: reference.Evaluator, model: Model, invader: int, *, steps: int, seed: int) -> _Estimate:
         """Over the second half of twice ``steps``."""
         count = len(model.species)
         scale = stagger(count) * (1 - _NUDGE * np.random.default_rng(seed).uniform(size=count))
         scale[invader] = 0
-        path = self._evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
+        path = evaluate(model, reference.draw_years(model, 2 * steps, seed), scale)
         means = [batch.mean() for batch in np.array_split(path.growth[steps:, invader], _BATCHES)]
         if np.mean(means) == -np.inf:
             return _Estimate(-np.inf, 0)
@@ -136,11 +152,7 @@ def verify(
             here = selection.model_at(model, {key: x.item() for key, x in grid.values(place).items()})
             for column in np.flatnonzero(sample.status[row] == Status.OK):
                 fast = _Estimate(sample.rate.values[row, column], sample.rate_se.values[row, column])
-                # The reference may itself not have settled, so it must still disagree after the longest run.
-                for factor in (RUN_ON[0], 2 * RUN_ON[-1]):
-                    slow = judge.rate(here, chosen[column], factor * length, seed)
-                    if not slow.differs_from(fast):
-                        break
+                slow = judge.rate(here, chosen[column], length, seed, claimed=fast)
                 found[row, column], verdict[row, column] = (slow.rate, slow.error), slow.verdict_on(fast)
             bar.update()
     return _report(sample, found, verdict, result.attrs | {"analysis": "verify", "arguments": _with(result, count)})

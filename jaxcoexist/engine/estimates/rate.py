@@ -25,6 +25,8 @@ _CALMER = 4
 _SLIGHT_CHANGE = 2e-4
 # A straight line puts 75% of the variance between the halves, and chance reaches this once in five million times.
 _SLOPING = 0.7
+# A fall as 1/t puts 42% there, and a slow beat of several cycles next to none.
+_CURVING = 0.3
 # Independent batches are this correlated by chance once in a thousand times.
 _LONG_MEMORY = 0.65
 # At this skewness one or two batches hold nearly all of the variance, and widening the error is not enough.
@@ -65,9 +67,10 @@ class _Halves(NamedTuple):
 
     def is_sloping(self, batches: Batches, *, random: bool) -> Array:
         between = -self.late_shift * float(batches.lengths[len(batches.lengths) // 2 :].sum()) * self.change
-        # A drift that flattens out, as 1/t does, shows only in neighbouring batches. So would noise with a memory.
+        # A drift that flattens out, as 1/t does, also shows in neighbouring batches. So would noise with a memory.
         is_curving = not random and (batches.correlation > _LONG_MEMORY) & ~self.one_is_quiet
-        return ((between > _SLOPING * batches.squares) | is_curving) & (abs(self.change) > rounding(batches.mean))
+        least = library(between).where(is_curving, _CURVING, _SLOPING)
+        return (between > least * batches.squares) & (abs(self.change) > rounding(batches.mean))
 
 
 def _less_residents_growth(

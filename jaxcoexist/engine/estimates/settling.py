@@ -200,6 +200,8 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
     crashing = watched & (species if irregular else dense)
     lowest = history.low.min(axis=0)
     killed = population & here & zero & ~space.thresholded[:, None, None] & (lowest < history.first + _RARE)
+    # A rarer population acts on the others as if it were at the floor, which matters if its units are that small.
+    lifted = dense & here & (bottom < floor(peak)) & (peak + math.log(_STILL[precision]) < floor(peak))
     damped = (moving & watched & faded).any(axis=0)
     unsettled = (watched & moving & ~faded).any(axis=0)
     # A threshold that no year has crossed leaves no scatter, and so no error.
@@ -215,7 +217,7 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
         fluctuating=(watched & (last_width > _AT_REST[precision] * scale)).any(axis=0),
         too_short=((_MEMORIES_A_BATCH * history.memory > schedule.steps / count) & ~history.returned)
         | untried.any(axis=0),
-        rounded_to_zero=killed.any(axis=0) | _came_back(history, space),
+        rounded_to_zero=(killed | lifted).any(axis=0) | _came_back(history, space),
         unbounded=(species & here & ((late_peak > history.first + UNBOUNDED) | (peak == np.inf))).any(axis=0),
         broken=(dense & xp.isnan(history.last)).any(axis=0),
     )

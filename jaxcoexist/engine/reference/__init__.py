@@ -5,7 +5,7 @@ short enough to check by eye. Like any plain loop, it loses a population that th
 """
 
 from jaxcoexist.engine.reference.experiment import RARITY, Experiment
-from jaxcoexist.engine.reference.scan import evaluator
+from jaxcoexist.engine.reference.scan import Evaluator, evaluator
 from jaxcoexist.engine.reference.years import draw_years
 
-__all__ = ["RARITY", "Experiment", "draw_years", "evaluator"]
+__all__ = ["RARITY", "Evaluator", "Experiment", "draw_years", "evaluator"]

@@ -22,13 +22,13 @@ RARITY = 1e-8
 _NOISE = 1e-10
 # No share or other variable is nearer to zero than this, so that each can come back within the run.
 _LEAST = 1e-100
-#: In a differential equation, so that no brief spell is stepped over.
-LONGEST_STEP = 0.1
 
 
 class Experiment(NamedTuple):
     #: Counters and clocks, whose exact value may matter.
     exact: Collection[str]
+    #: In a differential equation. A spell that is much briefer may be stepped over.
+    longest_step: float
 
     def disturbed(
         self,

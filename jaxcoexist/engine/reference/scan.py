@@ -178,7 +178,9 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
                 logs = experiment.disturbed(model, logs, scale == 0, usual, time)
             if structure.continuous:
                 unit = functools.partial(_unit, model, functools.partial(at, year), time, logs)
-                growth, after = on_copies(lambda: unit(scale == 0, real.LONGEST_STEP if experiment else LONGEST_STEP))
+                growth, after = on_copies(
+                    lambda: unit(scale == 0, experiment.longest_step if experiment else LONGEST_STEP)
+                )
             else:
                 growth, after = on_copies(lambda: _year(at(year, time, time), logs))
             return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth

@@ -52,3 +52,14 @@ def test_a_reference_that_is_still_on_its_way_refutes_nothing():
     found = jc.verify(model).squeeze()
     np.testing.assert_allclose(found.rate, [0.5e-5, 0.2e-5], rtol=1e-6)
     assert words(found.verdict) == ["inconclusive"] * 2
+
+
+@pytest.mark.slow
+def test_a_brief_season_is_not_held_against_a_right_rate():
+    def growth(N, r, T):
+        return r - N.sum() + jnp.where((T > 0.30) & (T < 0.31), jnp.array([300, 0]), 0)
+
+    model = jc.from_growth(growth, continuous=True, r=[0.5, 1], T=jc.env.Periodic(0, 1, 10))
+    found = jc.verify(model, invaders=1).squeeze()
+    np.testing.assert_allclose(found.reference, 300 * (np.arcsin(0.31) - np.arcsin(0.30)) / np.pi - 0.5, atol=1e-5)
+    assert words(found.verdict) == "agrees"
