@@ -36,8 +36,8 @@ class Run(NamedTuple):
     growth: np.ndarray
     # The residents' log densities, relative to their start.
     levels: np.ndarray
-    # The predator's last log density.
-    predator: float = 0
+    # The predator's log density.
+    predator: np.ndarray = np.zeros(STEPS)
     # The residents' log density at the start.
     origin: float = 0
 
@@ -53,10 +53,12 @@ class Run(NamedTuple):
         return ((late == -np.inf) | ((late < -depth) & (late < early - fall))).any()
 
     def is_moving(self):
-        """Whether the range of a resident or of the growth differs between fifths of the run, beyond rounding."""
-        series = np.column_stack([self.levels, self.growth]).reshape(5, STEPS // 5, -1)
+        """Whether the range of a population or of the growth differs between fifths of the run, beyond rounding."""
+        # A predator on its way out moves nothing.
+        predator = self.predator if self.predator[-1] > min(self.predator[0], -30) else np.zeros(STEPS)
+        series = np.column_stack([self.levels, predator, self.growth]).reshape(5, STEPS // 5, -1)
         shift = np.maximum(np.ptp(series.max(axis=1), axis=0), np.ptp(series.min(axis=1), axis=0))
-        return (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any() or -np.inf < self.predator < -100
+        return (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any()
 
     def is_beyond_single_precision(self):
         """Whether a resident is always tiny, and at times too rare for the engine to tell its density."""
@@ -67,9 +69,10 @@ class Run(NamedTuple):
         return any(np.allclose(self.growth[-200:], self.growth[-200 - lag : -lag], atol=1e-4) for lag in range(1, 600))
 
     def has_few_spells(self):
-        """Whether the batches of the growth or of a resident are correlated or lopsided, or a resident wanders."""
-        ranges = np.ptp(self.levels.reshape(BATCHES, STEPS // BATCHES, -1), axis=1)
-        if (ranges.max(axis=0) < 0.7 * np.ptp(self.levels, axis=0)).any():
+        """Whether the batches of the growth or of a resident are correlated or lopsided, or a population wanders."""
+        levels = np.column_stack([self.levels, self.predator])
+        ranges = np.ptp(levels.reshape(BATCHES, STEPS // BATCHES, -1), axis=1)
+        if (ranges.max(axis=0) < 0.7 * np.ptp(levels, axis=0)).any():
             return True
         batches = np.column_stack([self.levels, self.growth]).reshape(BATCHES, STEPS // BATCHES, -1).mean(axis=1)
         z = (batches - batches.mean(axis=0)) / batches.std(axis=0)
@@ -85,7 +88,7 @@ class Run(NamedTuple):
                 Status.NOT_FINITE: self.is_broken(),
                 Status.UNBOUNDED: self.is_unbounded(),
                 Status.TOO_SHORT: self.has_few_spells(),
-                Status.ROUNDED_TO_ZERO: self.predator == -np.inf or self.is_beyond_single_precision(),
+                Status.ROUNDED_TO_ZERO: self.predator[-1] == -np.inf or self.is_beyond_single_precision(),
             }.get(status, False)
 
 
@@ -147,14 +150,18 @@ class Reference:
 
     def run(self, changes, invader, present=None, nudge=NUDGE):
         present = self.species != invader if present is None else present
-        growth, last = self.path(changes, self.start(present) * (1 - nudge))
+        growth, _, peaks = self.path(changes, self.start(present) * (1 - nudge))
         levels = np.cumsum(growth[:, present], axis=0)
-        return Run(growth[BURN_IN:, invader], levels[BURN_IN:], np.max(last.get("P", 0)), self._origin)
+        return Run(
+            growth[BURN_IN:, invader], levels[BURN_IN:], peaks.get("P", np.zeros(len(growth)))[BURN_IN:], self._origin
+        )
 
     def is_left_to_rounding(self, changes, invader):
-        """Whether chaos leads to several attractors, or ends after a time that rounding decides."""
+        """Whether chaos leads to several attractors, ends after a time that rounding decides, or may lose a resident."""
         runs = [self.run(changes, invader, nudge=k * NUDGE) for k in range(1, 7)]
         means = [Mean.of(run.growth) for run in runs]
         if np.ptp([mean.value for mean in means]) < 1e-6:
             return False
+        if len({run.has_decline(30, 5) for run in runs}) > 1:
+            return True
         return any(run.ends_on_a_cycle() for run in runs) or not all(means[0].admits(*x, 0) for x in means)

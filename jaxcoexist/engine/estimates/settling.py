@@ -203,7 +203,9 @@ def assess(history: History, plan: Plan, schedule: Schedule) -> Settling:
     # A rarer population acts on the others as if it were at the floor, which matters if its units are that small.
     lifted = dense & here & (bottom < floor(peak)) & (peak + math.log(_STILL[precision]) < floor(peak))
     damped = (moving & watched & faded).any(axis=0)
-    unsettled = (watched & moving & ~faded).any(axis=0)
+    # Noise can hide the trend of a species that is on its way back from a deep crash.
+    returning = species & tiny & recovering & wandering & irregular
+    unsettled = (watched & ((moving & ~faded) | returning)).any(axis=0)
     # A threshold that no year has crossed leaves no scatter, and so no error.
     untried = space.by_chance[:, None, None] & condition & (width <= _STILL[precision] * size)
     return Settling(

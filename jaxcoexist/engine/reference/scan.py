@@ -19,6 +19,7 @@ from jaxcoexist.contract.subdivided import MIX, Subdivided
 from jaxcoexist.engine.reference import experiment as real
 from jaxcoexist.engine.reference.flows import INSTANT, LONGEST_STEP, integrate, next_time, stops
 from jaxcoexist.engine.reference.years import drawing, is_drawn_late, value_at
+from jaxcoexist.numerics.arrays import Array
 from jaxcoexist.numerics.overwriting import on_copies
 
 # A rarer population takes part in the equations at this log density, and its log moves as it would there.
@@ -32,6 +33,8 @@ class Path(NamedTuple):
     growth: Float[np.ndarray, "step species"]
     # With densities as logs.
     last: dict[str, np.ndarray]
+    #: The largest entry of each of the other populations, as a log, in every step.
+    peaks: dict[str, Float[np.ndarray, " step"]]
 
 
 #: Takes a model, its years and a factor for each starting density, which is zero for an absent species.
@@ -159,7 +162,7 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
     late = [spec for spec in structure.varying if is_drawn_late(spec)]
 
     @jax.jit
-    def run(model: Model, years: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
+    def run(model: Model, years: Arrays, scale: jax.Array) -> Path:
         drawings = {spec.name: drawing(spec, getattr(model, spec.name)) for spec in late}
 
         def at(year: Arrays, time: jax.Array, since: jax.Array) -> Model:
@@ -172,7 +175,7 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
             found = {name: draw(normals[name], year[name]) for name, draw in drawings.items()}
             return {name: z for name, (z, _) in found.items()}, year | {name: x for name, (_, x) in found.items()}
 
-        def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], jax.Array]:
+        def step(now: tuple[Arrays, Arrays], year: Arrays) -> tuple[tuple[Arrays, Arrays], tuple[Array, Arrays]]:
             logs, time, (normals, year) = now[0], year[" time"], drawn(now[1], year)
             if experiment:
                 logs = experiment.disturbed(model, logs, scale == 0, usual, time)
@@ -183,7 +186,8 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
                 )
             else:
                 growth, after = on_copies(lambda: _year(at(year, time, time), logs))
-            return (jax.tree.map(lambda x: jnp.asarray(x, float), after), normals), growth
+            after = jax.tree.map(lambda x: jnp.asarray(x, float), after)
+            return (after, normals), (growth, {name: after[name].max() for name in like.populations})
 
         normals = {spec.name: jnp.zeros(spec.draw_shape) for spec in late}
         first = drawn(normals, jax.tree.map(lambda x: x[0], years))[1]
@@ -192,12 +196,11 @@ def evaluator(like: Model, nudged: Collection[str] = (), experiment: real.Experi
         start |= {name: _nudge(start[name], order) for order, name in enumerate(sorted(nudged))}
         logs = {name: jnp.log(x) if name in ("N", *like.populations) else x for name, x in start.items()}
         logs |= {name: logit(start[name]) for name in like._frequencies()}
-        (last, _), growth = jax.lax.scan(step, (logs, normals), years)
-        return last, growth
+        (last, _), (growth, peaks) = jax.lax.scan(step, (logs, normals), years)
+        return Path(growth, last, peaks)
 
     def evaluate(model: Model, years: dict[str, np.ndarray], scale: np.ndarray) -> Path:
-        last, growth = jax.device_get(run(model, years, scale))
-        return Path(growth, last)
+        return jax.device_get(run(model, years, scale))
 
     return evaluate
 
