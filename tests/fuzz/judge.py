@@ -53,12 +53,14 @@ class Run(NamedTuple):
         return ((late == -np.inf) | ((late < -depth) & (late < early - fall))).any()
 
     def is_moving(self):
-        """Whether the range of a population or of the growth differs between fifths of the run, beyond rounding."""
+        """Whether the range of a population or of the growth differs between fifths of the run, or its mean drifts."""
         # A predator on its way out moves nothing.
         predator = self.predator if self.predator[-1] > min(self.predator[0], -30) else np.zeros(STEPS)
         series = np.column_stack([self.levels, predator, self.growth]).reshape(5, STEPS // 5, -1)
         shift = np.maximum(np.ptp(series.max(axis=1), axis=0), np.ptp(series.min(axis=1), axis=0))
-        return (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any()
+        batches = self.growth.reshape(BATCHES, -1).mean(axis=1)
+        drifts = np.ptp(batches) > 1e-12 and np.corrcoef(batches[1:], batches[:-1])[0, 1] > 0.6
+        return drifts or (shift > 1e-3 * np.ptp(series, axis=(0, 1)) + 1e-12).any()
 
     def is_beyond_single_precision(self):
         """Whether a resident is always tiny, and at times too rare for the engine to tell its density."""
@@ -157,7 +159,7 @@ class Reference:
         )
 
     def is_left_to_rounding(self, changes, invader):
-        """Whether chaos leads to several attractors, ends after a time that rounding decides, or may lose a resident."""
+        """Whether rounding decides which attractor chaos leads to, when it ends, or whether a resident is lost."""
         runs = [self.run(changes, invader, nudge=k * NUDGE) for k in range(1, 7)]
         means = [Mean.of(run.growth) for run in runs]
         if np.ptp([mean.value for mean in means]) < 1e-6:

@@ -123,7 +123,8 @@ def window_slopes(
     lower, upper = np.abs(middle - rate[..., 0]), np.abs(rate[..., -1] - middle)
     # Across half of the window, curvature makes a quarter of the second difference, and a kink makes half.
     outer, inner = (rate[..., k] + rate[..., -1 - k] - 2 * middle for k in (0, quarter))
-    noise = ERRORS * rise_error
+    # Without noise, one point may be far less precise than the ends, if its cycle was not noticed.
+    noise = ERRORS * (rise_error if random else np.maximum(rise_error, error.max(axis=-1)))
     return Slopes(
         value=rise / width,
         error=rise_error / width,
