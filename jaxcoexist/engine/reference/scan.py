@@ -30,11 +30,11 @@ _REACH = 18.0
 
 
 class Path(NamedTuple):
-    growth: Float[np.ndarray, "step species"]
+    growth: Float[Array, "step species"]
     # With densities as logs.
-    last: dict[str, np.ndarray]
+    last: dict[str, Array]
     #: The largest entry of each of the other populations, as a log, in every step.
-    peaks: dict[str, Float[np.ndarray, " step"]]
+    peaks: dict[str, Float[Array, " step"]]
 
 
 #: Takes a model, its years and a factor for each starting density, which is zero for an absent species.
